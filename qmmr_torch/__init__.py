@@ -1,0 +1,1 @@
+"""Off-policy evaluation by recursive reweighting and moment matching (Q-MMR)."""
