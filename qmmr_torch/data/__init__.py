@@ -1,0 +1,1 @@
+"""Logged episodes: their spaces, their collection and the formats they are read from."""
