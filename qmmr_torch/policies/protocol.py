@@ -1,0 +1,57 @@
+"""The one door through which every kind of policy enters."""
+
+import os
+from dataclasses import replace
+
+import numpy as np
+from torch import Tensor
+
+from qmmr_torch.data.episodes import Episodes
+from qmmr_torch.data.spaces import Layout, Space
+from qmmr_torch.errors import InputError
+from qmmr_torch.policies.binding import Adapter, Policy, Setting
+from qmmr_torch.policies.calling import seeded
+from qmmr_torch.policies.distributions import Deterministic, NoDensity
+from qmmr_torch.policies.sb3 import StableBaselines, is_stable_baselines
+from qmmr_torch.policies.tables import PerRow
+from qmmr_torch.policies.widening import needed_space
+
+__all__ = ["Deterministic", "NoDensity", "Policy", "as_policy", "seeded"]
+
+
+def as_policy(
+    policy: object, observation_space: Layout, action_space: Space, episodes: Episodes | None = None
+) -> Policy:
+    """Turn any accepted policy into a callable `(observations, step) -> Distribution`.
+
+    The distribution lies on the policy's own device. With `episodes`, per-row probabilities are accepted too, and an
+    action space that was only inferred from them grows to hold the policy's actions: see `Policy.action_space`.
+    """
+    setting = Setting(observation_space, action_space, episodes)
+    bound = _bind(policy, setting)
+    return replace(bound, action_space=needed_space(bound, setting))
+
+
+def _bind(policy: object, setting: Setting) -> Policy:
+    if isinstance(policy, Policy):
+        return policy
+    if isinstance(policy, Adapter):
+        return policy.bind(setting)
+    if is_stable_baselines(policy):
+        return StableBaselines(policy).bind(setting)
+    if isinstance(policy, Tensor | np.ndarray | list) or hasattr(policy, "to_numpy"):
+        return PerRow(policy).bind(setting)
+    if isinstance(policy, type):
+        raise InputError(f"The policy is the class {policy.__name__}. Pass an instance: {policy.__name__}(...).")
+    if callable(policy):
+        return Policy.of(policy, setting.action_space)
+    if isinstance(policy, str | os.PathLike):
+        hint = "Load a file with qmmr_torch.policies.StableBaselines(path) or Exported(path, returns=...)."
+    elif hasattr(policy, "predict"):
+        hint = "Wrap its method: qmmr_torch.policies.Function(model.predict, returns='actions', numpy=True)."
+    else:
+        hint = (
+            "Give a callable from observations to a torch Distribution, a Stable-Baselines3 model, an array "
+            "[logged steps, actions] of probabilities, or an adapter from qmmr_torch.policies."
+        )
+    raise InputError(f"A {type(policy).__name__} is not a policy. {hint}")

@@ -1,0 +1,128 @@
+"""Policies that are written out as numbers: by state, or by logged row."""
+
+import math
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Categorical
+
+from qmmr_torch.data.spaces import Observations, Space
+from qmmr_torch.errors import InputError
+from qmmr_torch.policies.binding import Adapter, Policy, Setting
+from qmmr_torch.policies.distributions import first_codes
+from qmmr_torch.policies.outputs import as_tensor, checked_probabilities
+from qmmr_torch.policies.widening import may_grow
+
+
+@dataclass(frozen=True, eq=False)
+class Table(Adapter):
+    """Probabilities `[states, actions]`, or `[steps, states, actions]` with `by_step`: an array or a `.npy` file.
+
+    A state of several categories has one axis for each, or a single axis in row-major order.
+    """
+
+    probabilities: Any
+    by_step: bool = False
+
+    def bind(self, setting: Setting) -> Policy:
+        space = setting.observation_space
+        if not isinstance(space, Space) or space.choices is None:
+            raise InputError(
+                "A probability table needs observations that are categories, and these are not. If they are codes "
+                "that were stored as real numbers, give the logs a Discrete observation_space."
+            )
+        table = _read(self.probabilities, "The policy table")
+        counts = _state_counts(tuple(table.shape[int(self.by_step) : -1]), space, table.shape)
+        table = checked_probabilities(
+            table,
+            "The policy table's entries",
+            lambda row: f"entry {[int(index) for index in np.unravel_index(row, table.shape[:-1])]}",
+        ).reshape(-1, *counts, table.shape[-1])
+        starts, limits = first_codes(space, table.device).flatten(), table.new_tensor(counts, dtype=torch.int64)
+
+        def act(observations: Any, step: int, rows: Tensor | None) -> Categorical:
+            if self.by_step and step >= len(table):
+                raise InputError(f"The policy table has {len(table)} steps, but step {step} is needed. Set horizon.")
+            states = observations.to(table.device).long().reshape(-1, space.size) - starts
+            if bool(((states < 0) | (states >= limits)).any()):
+                raise InputError(f"At step {step} a state lies outside the policy table, which has {counts} states.")
+            return Categorical(table[step if self.by_step else 0][states.unbind(-1)], validate_args=False)
+
+        return Policy(act, setting.action_space, step_dependent=self.by_step)
+
+
+@dataclass(frozen=True, eq=False)
+class PerRow(Adapter):
+    """Probabilities `[logged steps, actions]` in the row order of the user's data: an array or a `.npy` file.
+
+    Without an argument, those that were read from the columns of the logged table.
+    """
+
+    probabilities: Any = None
+
+    def bind(self, setting: Setting) -> Policy:
+        episodes = setting.episodes
+        if episodes is None:
+            raise InputError(
+                "Probabilities for logged rows cannot act in an environment. "
+                "For an array [states, actions], use qmmr_torch.policies.Table(array)."
+            )
+        order = episodes.source_rows
+        if self.probabilities is not None:
+            table = _read(self.probabilities, "The array of target probabilities")
+        elif episodes.target_probabilities is not None:
+            table, order = episodes.target_probabilities, None
+        else:
+            raise InputError(
+                "The logs hold no target probabilities. Name their columns when loading, or give an array."
+            )
+        if table.ndim != 2 or len(table) != episodes.steps:
+            raise InputError(
+                f"An array as a policy must be [logged steps, actions], with {episodes.steps} rows of every action's "
+                f"probability, but its shape is {list(table.shape)}. "
+                "For an array [states, actions], use qmmr_torch.policies.Table(array)."
+            )
+        in_user_order = order is not None or episodes.source_rows is None
+        table = checked_probabilities(
+            table,
+            "The target's values for each row",
+            lambda row: f"row {row if in_user_order else int(episodes.source_rows[row])} (counting from 0)",  # type: ignore[index]
+        )
+        if order is not None:
+            # Ranks, because a subset of episodes keeps the row numbers of the whole table.
+            table = table[order.argsort().argsort().to(table.device)]
+
+        def act(observations: Observations, step: int, rows: Tensor | None) -> Categorical:
+            if rows is None:
+                raise InputError(
+                    "Probabilities for logged rows do not say what the target does after an episode's last step. "
+                    "Give the policy as a function, or set a horizon that the logs reach."
+                )
+            return Categorical(table[rows.to(table.device)], validate_args=False)
+
+        return Policy(act, setting.action_space, per_row=True)
+
+
+def _read(source: Any, name: str) -> Tensor:
+    if isinstance(source, str | os.PathLike):
+        try:
+            source = np.lib.format.open_memmap(source, mode="r")
+        except (OSError, ValueError) as error:
+            raise InputError(f"Cannot read {source} as a .npy file of numbers: {error}") from error
+    return as_tensor(source, name)
+
+
+def _state_counts(axes: tuple[int, ...], space: Space, shape: torch.Size) -> tuple[int, ...]:
+    if axes in (space.counts, (math.prod(space.counts),)):
+        return space.counts
+    # Logs need not visit the last states, so an inferred space may be smaller than the table.
+    if may_grow(space) and len(axes) == space.size and all(map(int.__ge__, axes, space.counts)):
+        return axes
+    raise InputError(
+        f"The policy table has shape {list(shape)}, but the logs' states need {[*space.counts]} before the axis of "
+        "actions. A table with a first axis of steps needs by_step=True, and any other by_step=False."
+    )

@@ -1,0 +1,144 @@
+"""The target policy as the estimators see it: finite mixtures of actions, checked, on the chosen device."""
+
+import hashlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from qmmr_torch.data.episodes import Episodes
+from qmmr_torch.data.spaces import Observations, leaves, map_leaves
+from qmmr_torch.errors import InputError
+from qmmr_torch.policies.binding import Setting
+from qmmr_torch.policies.distributions import first_codes
+from qmmr_torch.policies.integration import all_probabilities, log_density, weighted_samples
+from qmmr_torch.policies.protocol import as_policy, seeded
+from qmmr_torch.policies.shaping import misfit
+
+_MOST_ENUMERATED = 4096
+_MOST_ENUMERATED_COMBINATIONS = 256
+
+
+@dataclass(frozen=True)
+class ActionMix:
+    """What a policy does on a batch of B states: f(s, π) = Σ_j probabilities[:, j] · f(s, actions[:, j])."""
+
+    actions: Tensor  # as logged. Exact: [1, A, *action shape], shared by all rows. Sampled: [B, m, *action shape]
+    probabilities: Tensor  # [B, A] or [B, m]; rows sum to 1
+    exact: bool
+
+
+class Target:
+    """Any accepted policy, bound to a dataset.
+
+    `action_space` is that of the logs, unless it was only inferred from them and the policy has more actions. Then it
+    is wider, and an estimator must use it in place of the logs' own. Actions that cannot be enumerated are represented
+    by `samples` draws a state.
+    """
+
+    def __init__(
+        self, policy: object, episodes: Episodes, *, seed: int = 0, device: torch.device | str = "cpu", samples: int = 8
+    ) -> None:
+        if samples < 1:
+            raise InputError(f"samples must be at least 1, not {samples}.")
+        self._policy = as_policy(policy, episodes.observation_space, episodes.action_space, episodes)
+        self.action_space = space = self._policy.action_space
+        self.step_dependent = self._policy.step_dependent
+        self.per_row = self._policy.per_row
+        self.seed, self.device, self.samples = seed, torch.device(device), samples
+        self._batch_rows = Setting(episodes.observation_space, space).batch_rows
+        self._starts = first_codes(space, self.device)
+        limit = _MOST_ENUMERATED if space.size == 1 else _MOST_ENUMERATED_COMBINATIONS
+        self.exact = space.choices is not None and space.choices <= limit
+        self._choices = space.enumerate(self.device).unsqueeze(0) if self.exact else None
+
+    @torch.no_grad()
+    def mix(self, observations: Observations, step: int, rows: Tensor | None = None) -> ActionMix:
+        """The policy's actions at `observations`, which are the flat `rows` of the logs, or None for other states.
+
+        Samples depend on the seed, the step and the batch, and not on earlier calls.
+        """
+        with seeded(self._seed_at(step)):
+            distributions = (distribution for _, distribution in self._batches(observations, step, rows))
+            return self._enumerated(distributions, step) if self.exact else self._sampled(distributions, step)
+
+    @torch.no_grad()
+    def log_prob(self, observations: Observations, actions: Tensor, step: int, rows: Tensor | None = None) -> Tensor:
+        """`[B]`: log π(actions | observations) for actions as logged. Raises `NoDensity` if there is none."""
+        indices = actions.to(self.device).reshape(len(actions), *self.action_space.shape) - self._starts
+        with seeded(self._seed_at(step)):
+            batches = self._batches(observations, step, rows)
+            values = self._join([log_density(distribution, indices[part]) for part, distribution in batches])
+        if bool(values.isnan().any()):
+            raise _not_finite(values.isnan(), step)
+        return values
+
+    def _enumerated(self, distributions: Iterator[Distribution], step: int) -> ActionMix:
+        assert self._choices is not None
+        probabilities = self._join([all_probabilities(each, self.action_space) for each in distributions])
+        totals = probabilities.sum(-1, keepdim=True)
+        # The tolerance allows for a policy that computes in half precision.
+        if not bool(((totals - 1).abs() < 0.02).all() & (probabilities >= 0).all()):
+            if not bool(totals.isfinite().all()):
+                raise _not_finite(~totals.isfinite(), step)
+            if bool((probabilities < 0).any()):
+                raise InputError(
+                    f"The policy gives negative probabilities at step {step}. "
+                    "Give log-probabilities or Q-values as Categorical(logits=...)."
+                )
+            raise self._out_of_range(step)
+        return ActionMix(self._choices, probabilities / totals, exact=True)
+
+    def _sampled(self, distributions: Iterator[Distribution], step: int) -> ActionMix:
+        parts = []
+        for distribution in distributions:
+            try:
+                samples, weights = weighted_samples(distribution, self.samples)
+            except (RuntimeError, NotImplementedError) as error:
+                raise InputError(f"The policy's distribution cannot be sampled at step {step}: {error!r}") from error
+            parts.append(samples.movedim(0, 1))
+        actions = self._join(parts)
+        if self.action_space.choices is None:
+            if not bool(actions.isfinite().all()):
+                raise _not_finite(~actions.isfinite(), step)
+        elif bool(
+            ((actions < 0) | (actions >= actions.new_tensor(self.action_space.counts).view_as(self._starts))).any()
+        ):
+            raise self._out_of_range(step)
+        dtype = torch.float64 if actions.dtype == torch.float64 else torch.float32
+        probabilities = torch.tensor(weights, device=self.device, dtype=dtype).expand(len(actions), -1)
+        return ActionMix((actions + self._starts).contiguous(), probabilities, exact=False)
+
+    def _batches(
+        self, observations: Observations, step: int, rows: Tensor | None
+    ) -> Iterator[tuple[slice, Distribution]]:
+        for start in range(0, max(len(leaves(observations)[0]), 1), self._batch_rows):
+            part = slice(start, start + self._batch_rows)
+            batch = map_leaves(lambda array: array[part], observations)  # noqa: B023
+            yield part, self._policy(batch, step, None if rows is None else rows[part])
+
+    def _join(self, parts: list[Tensor]) -> Tensor:
+        joined = parts[0] if len(parts) == 1 else torch.cat(parts)
+        if joined.is_floating_point() and (joined.dtype != torch.float64 or self.device.type == "mps"):
+            joined = joined.to(torch.float32)
+        return joined.to(self.device)
+
+    def _seed_at(self, step: int) -> int:
+        # Hashed, so that no stream repeats one that the same seed gave to the collection of the logs.
+        return int.from_bytes(hashlib.blake2s(f"target {self.seed} {step}".encode(), digest_size=7).digest())
+
+    def _out_of_range(self, step: int) -> InputError:
+        return misfit(
+            f"at step {step} it chooses outside their range (a distribution counts from 0, whatever the first action)",
+            self.action_space,
+        )
+
+
+def _not_finite(bad: Tensor, step: int) -> InputError:
+    rows = bad.reshape(len(bad), -1).any(-1)
+    return InputError(
+        f"The policy gives NaN or infinite values at step {step}, for {int(rows.sum())} of {len(rows)} observations. "
+        "Check its parameters, the scale of the observations, and that no row has all its actions masked."
+    )
