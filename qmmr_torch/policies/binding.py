@@ -30,7 +30,7 @@ class Setting:
     @property
     def batch_rows(self) -> int:
         """How many observations a policy gets at once."""
-        numbers = sum(space.size for space in leaves(self.observation_space))
+        numbers = sum(space.size for space in leaves(self.observation_space)) + sum(self.action_space.counts)
         return max(1, min(_MOST_ROWS, _MOST_NUMBERS // max(numbers, 1)))
 
 

@@ -71,6 +71,11 @@ class Caller:
                 module.training = True
 
 
+def to_numpy(observations: Observations) -> Any:
+    """The same nesting, of NumPy arrays."""
+    return map_leaves(lambda values: values.cpu().numpy(), observations)
+
+
 def declares_step(function: Callable[..., Any]) -> bool:
     """Whether `function` has an argument named `step` that the user has not already filled in."""
     if isinstance(function, functools.partial):

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 from torch.distributions import Categorical, Distribution
 
-from qmmr_torch.data.spaces import Observations, Space, map_leaves
+from qmmr_torch.data.spaces import Observations, Space
 from qmmr_torch.errors import InputError
 from qmmr_torch.policies.binding import Adapter, Policy, Setting
-from qmmr_torch.policies.calling import Caller
+from qmmr_torch.policies.calling import Caller, to_numpy
 from qmmr_torch.policies.distributions import Deterministic, first_codes
 from qmmr_torch.policies.outputs import as_tensor, checked_probabilities
 from qmmr_torch.policies.shaping import misfit
@@ -42,7 +42,7 @@ class Function(Adapter):
         space = setting.action_space
         if self.returns != "actions" and space.choices is None:
             raise misfit(f"it returns {self.returns} of discrete choices", space)
-        caller = Caller(self.function, _to_numpy if self.numpy else None)
+        caller = Caller(self.function, to_numpy if self.numpy else None)
 
         def act(observations: Observations, step: int, rows: Tensor | None) -> Distribution:
             output = caller(observations, step)
@@ -107,10 +107,6 @@ def _run(module: torch.nn.Module, dtype: torch.dtype, observations: Observations
 def _check_kind(returns: str) -> None:
     if returns not in _KINDS:
         raise InputError(f"returns must be 'probabilities', 'logits' or 'actions', not {returns!r}.")
-
-
-def _to_numpy(observations: Observations) -> Any:
-    return map_leaves(lambda values: values.cpu().numpy(), observations)
 
 
 def _distribution(values: Tensor, returns: str, space: Space, step: int) -> Distribution:

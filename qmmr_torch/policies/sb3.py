@@ -23,9 +23,10 @@ from torch.distributions import (
 )
 from torch.nn.functional import one_hot, pad
 
-from qmmr_torch.data.spaces import Space, map_leaves
+from qmmr_torch.data.spaces import Space
 from qmmr_torch.errors import InputError, import_extra
 from qmmr_torch.policies.binding import Adapter, Policy, Setting
+from qmmr_torch.policies.calling import to_numpy
 from qmmr_torch.policies.distributions import Clipped, Deterministic
 from qmmr_torch.policies.shaping import misfit
 
@@ -79,11 +80,11 @@ class _Agent:
 
     def __call__(self, observations: Any) -> Distribution:
         network = self.network
-        arrays = map_leaves(self._as_array, observations)
+        arrays = to_numpy(observations)
         if isinstance(arrays, np.ndarray) and network.observation_space.shape in ((), (1,)):
             arrays = arrays.reshape(len(arrays), *network.observation_space.shape)
         if self.normalizer is not None:
-            arrays = self.normalizer.normalize_obs(self._like_normalizer(arrays))
+            arrays = self.normalizer.normalize_obs(arrays)
         inputs, _ = network.obs_to_tensor(arrays)
         if hasattr(network, "get_distribution"):
             if not self.deterministic:
@@ -102,17 +103,6 @@ class _Agent:
         count = int(network.action_space.n)
         greedy = one_hot(actions, count).to(torch.float32)
         return Categorical(greedy * (1 - self.exploration) + self.exploration / count, validate_args=False)
-
-    @staticmethod
-    def _as_array(values: Tensor) -> np.ndarray:
-        return values.cpu().numpy()
-
-    def _like_normalizer(self, arrays: Any) -> Any:
-        """Statistics may have been gathered on pixels that were already moved to channels first."""
-        if isinstance(arrays, np.ndarray) and arrays.ndim == 4 and self.normalizer.norm_obs:
-            moved = arrays.transpose(0, 3, 1, 2)
-            return moved if arrays.shape[1:] != self.normalizer.obs_rms.mean.shape else arrays
-        return arrays
 
     def _stochastic(self, distribution: Any) -> Distribution:
         if isinstance(distribution, list):
@@ -141,9 +131,13 @@ class _Squash(TanhTransform):
 
 
 def _check_actions(own: Any, logged: Space) -> None:
-    # Stable-Baselines3 ignores `start`, so only the kind and the counts can be compared.
-    counts = tuple(np.ravel(own.nvec).tolist()) if hasattr(own, "nvec") else logged.counts
-    if hasattr(own, "low") != (logged.choices is None) or counts != logged.counts:
+    if hasattr(own, "nvec"):
+        fits = tuple(np.ravel(own.nvec).tolist()) == logged.counts
+    elif hasattr(own, "start"):
+        fits = logged.choices is not None and own.n >= logged.choices
+    else:  # a Box, or a MultiBinary
+        fits = hasattr(own, "low") == (logged.choices is None)
+    if not fits:
         raise misfit(f"the model acts in {own}", logged)
 
 

@@ -60,6 +60,8 @@ class Target:
 
         Samples depend on the seed, the step and the batch, and not on earlier calls.
         """
+        if not len(leaves(observations)[0]):
+            return self._empty_mix()
         with seeded(self._seed_at(step)):
             distributions = (distribution for _, distribution in self._batches(observations, step, rows))
             return self._enumerated(distributions, step) if self.exact else self._sampled(distributions, step)
@@ -67,6 +69,8 @@ class Target:
     @torch.no_grad()
     def log_prob(self, observations: Observations, actions: Tensor, step: int, rows: Tensor | None = None) -> Tensor:
         """`[B]`: log π(actions | observations) for actions as logged. Raises `NoDensity` if there is none."""
+        if not len(actions):
+            return torch.zeros(0, device=self.device, dtype=torch.float32)
         indices = actions.to(self.device).reshape(len(actions), *self.action_space.shape) - self._starts
         with seeded(self._seed_at(step)):
             batches = self._batches(observations, step, rows)
@@ -74,6 +78,14 @@ class Target:
         if bool(values.isnan().any()):
             raise _not_finite(values.isnan(), step)
         return values
+
+    def _empty_mix(self) -> ActionMix:
+        """Many policies fail on a batch of no observations, so they are not asked."""
+        actions = self._choices
+        if actions is None:
+            dtype = torch.int64 if self.action_space.choices else torch.float32
+            actions = torch.zeros((0, 1, *self.action_space.shape), device=self.device, dtype=dtype)
+        return ActionMix(actions, actions.new_zeros((0, actions.shape[1]), dtype=torch.float32), self.exact)
 
     def _enumerated(self, distributions: Iterator[Distribution], step: int) -> ActionMix:
         assert self._choices is not None
@@ -114,7 +126,7 @@ class Target:
     def _batches(
         self, observations: Observations, step: int, rows: Tensor | None
     ) -> Iterator[tuple[slice, Distribution]]:
-        for start in range(0, max(len(leaves(observations)[0]), 1), self._batch_rows):
+        for start in range(0, len(leaves(observations)[0]), self._batch_rows):
             part = slice(start, start + self._batch_rows)
             batch = map_leaves(lambda array: array[part], observations)  # noqa: B023
             yield part, self._policy(batch, step, None if rows is None else rows[part])

@@ -146,7 +146,8 @@ def test_large_batches_are_split_and_joined_in_order(logs):
 
     target = Target(policy, episodes)
     torch.testing.assert_close(target.mix(observations, 0).probabilities, two(observations))
-    assert max(sizes) < 70_000
+    assert target.mix(observations[:0], 0).probabilities.shape == (0, 2)
+    assert 0 < min(sizes) <= max(sizes) < 70_000
 
 
 class Network(nn.Module):
