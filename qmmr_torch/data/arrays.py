@@ -56,7 +56,7 @@ def as_flags(values: Any, name: str, rows: int) -> np.ndarray:
 
 def arrange(values: Any, layout: "Layout | None", name: str, rows: int) -> Any:
     """Turn observations or actions, given row by row or part by part, into arrays nested and shaped like `layout`."""
-    values = _by_part(values, layout, name, rows)
+    values = by_part(values, layout, name)
     if isinstance(values, Mapping):
         if not values or not all(isinstance(key, str) for key in values):
             raise InputError(f"{name} must have one or more keys, all of them text, but has {list(values)}.")
@@ -119,16 +119,12 @@ def _from_tensor(values: Any) -> Any:
     return (values.float() if values.dtype == torch.bfloat16 else values).numpy(force=True)
 
 
-def _by_part(values: Any, layout: "Layout | None", name: str, rows: int) -> Any:
-    """Transpose rows of dicts or of mixed tuples. In the result, a tuple always means parts, never rows."""
+def by_part(values: Any, layout: "Layout | None", name: str) -> Any:
+    """Transpose a list of dicts, or of tuples that are not one vector. A tuple of arrays holds parts already."""
     if isinstance(values, np.ndarray) and values.dtype == object and values.ndim == 1:
         values = list(values)
-    if isinstance(values, tuple):
-        # zip(*transitions) gives tuples of rows, so a tuple holds parts only where its length says so.
-        could_be_parts = all(isinstance(part, Mapping | tuple) or np.shape(part)[:1] == (rows,) for part in values[:9])
-        nested_parts = isinstance(layout, tuple) and len(layout) == len(values) and could_be_parts
-        if not nested_parts and (len(values) == rows or not values or not could_be_parts):
-            values = list(values)
+    if isinstance(values, tuple) and all(map(np.isscalar, values)):
+        values = list(values)
     if not isinstance(values, list) or not values:
         return values
     first = values[0]

@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Sized
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -70,9 +71,11 @@ class Episodes:
         lengths = lengths_between(terminated | as_flags(truncated, "truncated", steps))
         lasts = lengths.cumsum() - 1
         layout = None if observation_space is None else as_layout(observation_space)
-        observations = arrange(observations, layout, "observations", steps)
+        actions = _rows_as_list(actions, steps, action_space)
+        observations = arrange(_rows_as_list(observations, steps, observation_space), layout, "observations", steps)
         final_observations = None
         if next_observations is not None:
+            next_observations = _rows_as_list(next_observations, steps, observation_space)
             next_observations = arrange(next_observations, layout or _shapes(observations), "next_observations", steps)
             _warn_if_unchained(observations, next_observations, lasts)
             final_observations = map_leaves(lambda leaf: leaf[lasts], next_observations)
@@ -161,6 +164,16 @@ def lengths_between(ends: np.ndarray) -> np.ndarray:
     return np.diff(np.flatnonzero(ends[:-1]), prepend=-1, append=len(ends) - 1).astype(np.int64)
 
 
+def place_in_episodes(lengths: np.ndarray) -> Place:
+    """Name a row by its number, its episode and its step."""
+
+    def place(row: int) -> str:
+        episode = int(np.searchsorted(lengths.cumsum(), row, side="right"))
+        return f"row {row} (episode {episode}, step {row - lengths[:episode].sum()})"
+
+    return place
+
+
 def assemble(
     observations: Any,
     actions: Any,
@@ -176,12 +189,7 @@ def assemble(
 ) -> Episodes:
     """Check logs whose episode boundaries are known. Every reader ends here; `place` locates a row in its source."""
     steps, ends = int(lengths.sum()), lengths.cumsum()
-
-    def in_episode(row: int) -> str:
-        episode = int(np.searchsorted(ends, row, side="right"))
-        return f"row {row} (episode {episode}, step {row - ends[episode] + lengths[episode]})"
-
-    place = place or in_episode
+    place = place or place_in_episodes(lengths)
     rewards = as_column(rewards, "rewards", steps)
     check_finite(rewards, "rewards", place)
 
@@ -218,6 +226,13 @@ def assemble(
         behavior_log_prob=None if behavior_log_prob is None else _as_real(behavior_log_prob),
         final_observations=tensors.get("next_observations"),
     )
+
+
+def _rows_as_list(values: Any, steps: int, space: Any) -> Any:
+    """zip(*transitions) gives tuples of rows, where a tuple otherwise holds the parts of an observation."""
+    if isinstance(values, tuple) and len(values) == steps and not (isinstance(space, Sized) and len(space) == steps):
+        return list(values)
+    return values
 
 
 def _checked_actions(actions: Any, given_space: Any, steps: int, place: Place) -> tuple[np.ndarray, Space]:

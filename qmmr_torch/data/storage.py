@@ -1,0 +1,99 @@
+"""Our own stored format: an .npz of plain arrays, with a version and a JSON description of the spaces."""
+
+import itertools
+import json
+import os
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qmmr_torch.data.archives import member_names, read_members, write_archive
+from qmmr_torch.data.arrays import as_column, as_flags, as_tensor, is_whole
+from qmmr_torch.data.checks import check_finite
+from qmmr_torch.data.episodes import EPISODE_FIELDS, STEP_FIELDS, Episodes, assemble, place_in_episodes
+from qmmr_torch.data.spaces import Layout, Space, leaves, map_leaves
+from qmmr_torch.errors import InputError
+from qmmr_torch.files import atomic_write
+
+FORMAT_VERSION = 1
+VERSION_MEMBER = "format_version"
+
+
+def save_episodes(episodes: Episodes, path: str | os.PathLike[str]) -> None:
+    """Write each tensor as a member; the parts of a nested observation are numbered in the order of `leaves`."""
+    description = {
+        "observation_space": _describe(episodes.observation_space),
+        "action_space": _describe(episodes.action_space),
+        "categories": episodes.categories,
+    }
+    arrays = {VERSION_MEMBER: np.array(FORMAT_VERSION), "description": np.array(json.dumps(description).encode())}
+    for name in (*STEP_FIELDS, *EPISODE_FIELDS):
+        value = getattr(episodes, name)
+        if isinstance(value, dict | tuple):
+            arrays |= {f"{name}.{part}": leaf.numpy() for part, leaf in enumerate(leaves(value))}
+        elif value is not None:
+            arrays[name] = value.numpy()
+    with atomic_write(Path(path).expanduser()) as file:
+        write_archive(file, arrays)
+
+
+def load_episodes(path: Path, mmap: bool, observation_space: Any = None, action_space: Any = None) -> Episodes:
+    """Read a file of `save_episodes` and check it like any other logs. Given spaces replace the stored ones."""
+    version = read_members(path, [VERSION_MEMBER])[VERSION_MEMBER].tolist()
+    if version != FORMAT_VERSION:
+        raise InputError(
+            f"The file has format version {version}, but this qmmr-torch reads version {FORMAT_VERSION}. "
+            "Upgrade qmmr-torch."
+        )
+    description = json.loads(read_members(path, ["description"])["description"].item())
+    layout = _restore(description["observation_space"])
+    names = [name for name in member_names(path) if name.partition(".")[0] in (*STEP_FIELDS, *EPISODE_FIELDS)]
+    arrays = read_members(path, names, mmap)
+
+    def nested(name: str) -> Any:
+        if f"{name}.0" not in arrays:
+            return arrays.get(name)
+        parts = itertools.count()
+        return map_leaves(lambda _: arrays[f"{name}.{next(parts)}"], layout)
+
+    lengths = as_column(arrays["lengths"], "lengths")
+    steps = len(arrays["rewards"])
+    if not (is_whole(lengths) and len(lengths) and 1 <= lengths.min() <= lengths.max() <= steps == lengths.sum()):
+        raise InputError(f"The file is damaged or has no episodes: their lengths do not make up its {steps:,} steps.")
+    episodes = assemble(
+        nested("observations"),
+        arrays["actions"],
+        arrays["rewards"],
+        lengths,
+        as_flags(arrays["terminated"], "terminated", len(lengths)),
+        final_observations=nested("final_observations"),
+        observation_space=layout if observation_space is None else observation_space,
+        action_space=_restore(description["action_space"]) if action_space is None else action_space,
+    )
+    extras: dict[str, Any] = {}
+    # Not searched for placeholders again: those that collect logs for a deterministic policy really are all 1.
+    for name, dimensions in (("behavior_log_prob", 1), ("source_rows", 1), ("target_probabilities", 2)):
+        if name in arrays:
+            if arrays[name].ndim != dimensions or len(arrays[name]) != steps:
+                raise InputError(f"The file is damaged: {name} has shape {arrays[name].shape} for {steps:,} steps.")
+            check_finite(arrays[name], name, place_in_episodes(lengths))
+            extras[name] = as_tensor(arrays[name])
+    return replace(episodes, categories=dict(description["categories"]), **extras)
+
+
+def _describe(layout: Layout) -> dict[str, Any]:
+    if isinstance(layout, dict):
+        return {"dict": {key: _describe(part) for key, part in layout.items()}}
+    if isinstance(layout, tuple):
+        return {"tuple": [_describe(part) for part in layout]}
+    return {"space": asdict(layout)}
+
+
+def _restore(description: dict[str, Any]) -> Layout:
+    if "dict" in description:
+        return {key: _restore(part) for key, part in description["dict"].items()}
+    if "tuple" in description:
+        return tuple(_restore(part) for part in description["tuple"])
+    return Space(**description["space"])
