@@ -6,7 +6,7 @@ import itertools
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -85,7 +85,7 @@ def declares_step(function: Callable[..., Any]) -> bool:
             return declares_step(function.func)
     function = getattr(function, "_orig_mod", function)  # torch.compile hides the signature
     if isinstance(function, torch.jit.ScriptModule):
-        return any(argument.name == "step" for argument in function.forward.schema.arguments)
+        return any(argument.name == "step" for argument in cast(Any, function.forward).schema.arguments)
     if isinstance(function, nn.Module) and type(function).__call__ is nn.Module.__call__:
         function = function.forward
     try:
