@@ -8,7 +8,6 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-import torch
 
 from qmmr_torch.data.arrays import as_tensor
 from qmmr_torch.data.episodes import Episodes, assemble
@@ -36,7 +35,7 @@ def collect(env: Any, behavior: Any, *, episodes: int = 1000, horizon: int | Non
     env_seed, policy_seed = (int(word) >> 1 for word in np.random.SeedSequence(seed).generate_state(2))
     steps: list[Record] = []
     endings: list[Record] = []
-    with seeded(policy_seed), torch.no_grad(), simulator_for(env, episodes, horizon) as simulator:
+    with seeded(policy_seed), simulator_for(env, episodes, horizon) as simulator:
         space = as_action_space(simulator.action_space)
         policy = as_policy(behavior, simulator.layout, space)
         for first in range(0, episodes, simulator.width):

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from qmmr_torch.data.archives import member_names, read_members, write_archive
+from qmmr_torch.data.archives import read_members, write_archive
 from qmmr_torch.data.arrays import as_column, as_flags, as_tensor, is_whole
 from qmmr_torch.data.checks import check_finite
 from qmmr_torch.data.episodes import EPISODE_FIELDS, STEP_FIELDS, Episodes, assemble, place_in_episodes
@@ -23,20 +23,22 @@ VERSION_MEMBER = "format_version"
 
 def save_episodes(episodes: Episodes, path: str | os.PathLike[str]) -> None:
     """Write each tensor as a member; the parts of a nested observation are numbered in the order of `leaves`."""
-    description = {
+    description: dict[str, Any] = {
         "observation_space": _describe(episodes.observation_space),
         "action_space": _describe(episodes.action_space),
         "categories": episodes.categories,
     }
-    arrays = {VERSION_MEMBER: np.array(FORMAT_VERSION), "description": np.array(json.dumps(description).encode())}
+    arrays = {}
     for name in (*STEP_FIELDS, *EPISODE_FIELDS):
         value = getattr(episodes, name)
         if isinstance(value, dict | tuple):
             arrays |= {f"{name}.{part}": leaf.numpy() for part, leaf in enumerate(leaves(value))}
         elif value is not None:
             arrays[name] = value.numpy()
+    # The list of arrays lets a reader tell a lost member from one that was never there.
+    text = json.dumps(description | {"arrays": list(arrays)})
     with atomic_write(Path(path).expanduser()) as file:
-        write_archive(file, arrays)
+        write_archive(file, {VERSION_MEMBER: np.array(FORMAT_VERSION), "description": np.array(text.encode())} | arrays)
 
 
 def load_episodes(path: Path, mmap: bool, observation_space: Any = None, action_space: Any = None) -> Episodes:
@@ -49,8 +51,7 @@ def load_episodes(path: Path, mmap: bool, observation_space: Any = None, action_
         )
     description = json.loads(read_members(path, ["description"])["description"].item())
     layout = _restore(description["observation_space"])
-    names = [name for name in member_names(path) if name.partition(".")[0] in (*STEP_FIELDS, *EPISODE_FIELDS)]
-    arrays = read_members(path, names, mmap)
+    arrays = read_members(path, description["arrays"], mmap)
 
     def nested(name: str) -> Any:
         if f"{name}.0" not in arrays:

@@ -65,6 +65,9 @@ def read_table(table: Table, options: Options) -> Episodes:
     layout = options.observation_space
     if layout is None:
         layout = variables.observation_space(states, observations.shape[1:], roles, finals)
+    if observations.dtype.kind != "f" and observations.ndim <= 2:
+        # As if read from text: real entries are floats however they were typed, and categories become integers later.
+        observations, finals = observations.astype(np.float64), None if finals is None else finals.astype(np.float64)
 
     choices = [read_variable(table, name, roles)[0] for name in roles["action"]]
     actions = joined(choices, bare=len(choices) == 1)
