@@ -57,8 +57,9 @@ def infer_space(name: str, *arrays: np.ndarray, pixels: bool = True) -> Space:
     blocks = [(block.min(0), block.max(0)) for array in arrays for _, block in chunks(array)]
     starts = [min(0, int(code)) for code in np.min([low for low, _ in blocks], axis=0)]
     lasts = [1 if arrays[0].dtype == bool else int(code) for code in np.max([high for _, high in blocks], axis=0)]
+    counts = tuple(last - start + 1 for start, last in zip(starts, lasts, strict=True))
     try:
-        return Space(shape, tuple(last - start + 1 for start, last in zip(starts, lasts, strict=True)), tuple(starts))
+        return Space(shape, counts, tuple(starts), inferred=True)
     except InputError as error:
         raise InputError(f"{name} holds integers, which are categories unless a space is given. {error}") from error
 

@@ -133,7 +133,8 @@ def _array_bytes(value: Any, depth: int) -> int:
 
 def _stacked(space: gym.Space, observations: Any) -> Any:
     try:
-        return concatenate(space, observations, create_empty_array(space, len(observations)))
+        batch: Any = create_empty_array(space, len(observations))
+        return concatenate(space, observations, batch)
     except (ValueError, TypeError, KeyError, IndexError) as error:
         raise InputError(f"The environment's observations do not fit its space {space}: {error}") from error
 

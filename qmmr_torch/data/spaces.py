@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import torch
@@ -23,6 +23,7 @@ class Space:
         starts: each entry's first code; zeros if left out.
         low, high: the flattened bounds of a continuous action, if known. Logged actions may lie outside them.
         image: whether the item is pixels, [H, W], [H, W, C] or [C, H, W].
+        inferred: whether the counts were read off logged codes, so that categories never logged may be missing.
     """
 
     shape: tuple[int, ...]
@@ -31,6 +32,7 @@ class Space:
     low: tuple[float, ...] | None = None
     high: tuple[float, ...] | None = None
     image: bool = False
+    inferred: bool = field(default=False, compare=False)
 
     def __post_init__(self) -> None:
         # Plain tuples of plain numbers make spaces comparable, hashable and storable, whatever they were built from.

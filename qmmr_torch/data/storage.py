@@ -28,7 +28,7 @@ def save_episodes(episodes: Episodes, path: str | os.PathLike[str]) -> None:
         "action_space": _describe(episodes.action_space),
         "categories": episodes.categories,
     }
-    arrays = {}
+    arrays: dict[str, np.ndarray] = {}
     for name in (*STEP_FIELDS, *EPISODE_FIELDS):
         value = getattr(episodes, name)
         if isinstance(value, dict | tuple):

@@ -115,6 +115,8 @@ def test_unusual_but_valid_logs_are_accepted():
 
 
 def test_spaces_are_inferred():
+    assert logs().action_space.inferred
+    assert not logs(action_space=spaces.Discrete(3)).action_space.inferred
     assert logs(observations=[-2, 0, 3, 1, 1, 1]).observation_space == Space((), (6,), (-2,))
     assert logs(observations=np.zeros((6, 5, 5, 3), np.uint8)).observation_space == Space((5, 5, 3), image=True)
     assert logs(observations=np.zeros((6, 2), bool)).observation_space == Space((2,), (2, 2))

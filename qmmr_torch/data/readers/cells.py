@@ -153,5 +153,5 @@ class Table:
 def _text(cell: Any) -> str:
     if cell is None:
         return ""
-    text = (cell.decode() if isinstance(cell, bytes) else str(cell)).strip()
+    text = (cell.decode() if isinstance(cell, bytes) else str(cell)).rstrip("\x00").strip()
     return text if text.isascii() else unicodedata.normalize("NFC", text.strip("\ufeff\u200b"))

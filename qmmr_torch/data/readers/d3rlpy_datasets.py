@@ -18,7 +18,8 @@ def read_dataset(dataset: Any, options: Options) -> Episodes:
     episodes = [episode.serialize() for episode in dataset.episodes]
     info = dataset.dataset_info
     discrete = info.action_space.name == "DISCRETE"
-    return _read(episodes, Space((), (info.action_size,)) if discrete else Space((info.action_size,)), options)
+    space = Space((), (info.action_size,), inferred=True) if discrete else Space((info.action_size,))
+    return _read(episodes, space, options)
 
 
 def read_dump(arrays: Mapping[str, Any], options: Options) -> Episodes:
@@ -37,7 +38,7 @@ def read_dump(arrays: Mapping[str, Any], options: Options) -> Episodes:
         # The file does not say. d3rlpy itself takes whole numbers for discrete actions, whatever their type.
         actions = np.concatenate([episode["actions"] for episode in episodes])
         if actions.size == len(actions) and np.isfinite(actions).all() and ((actions >= 0) & (actions % 1 == 0)).all():
-            space = Space((), (int(actions.max()) + 1,))
+            space = Space((), (int(actions.max()) + 1,), inferred=True)
     return _read(episodes, space, options)
 
 

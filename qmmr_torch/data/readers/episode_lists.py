@@ -36,7 +36,7 @@ def read_episode_list(items: Sequence[Any], options: Options) -> Episodes:
         raise InputError(f"Episode {lengths.argmin()} has no steps. Remove it.")
     place = place_in_episodes(lengths)
     flags = {role: _flags(each(role), role, lengths) for role in FLAGS if role in roles}
-    fields = {
+    fields: dict[str, Any] = {
         role: _joined(each(role), None, role, lengths)[0]
         for role in ("action", "behavior_prob", "behavior_log_prob")
         if role in roles
@@ -73,7 +73,7 @@ def _fields(item: Any, index: int) -> Mapping[str, Any]:
 def _flags(values: list[Any], role: str, lengths: np.ndarray) -> np.ndarray:
     flags = np.zeros(lengths.sum(), bool)
     for index, (value, length, end) in enumerate(zip(values, lengths, lengths.cumsum(), strict=True)):
-        value, rows = ([value], 1) if np.ndim(value) == 0 else (value, length)
+        value, rows = ([value], 1) if not isinstance(value, list) and np.ndim(value) == 0 else (value, length)
         flags[end - rows : end] = as_flags(value, f"{role} of episode {index}", rows)
     return flags
 

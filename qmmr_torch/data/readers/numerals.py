@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable
 
 MARKS = (".", ",")
@@ -18,7 +19,7 @@ NUMBER_LIKE = re.compile(rf"['=(\"]*[-+−–]?[$€£¥]?\s*[-+−]?[.,]?\d[\d.
 
 def parse_number(text: str, mark: str) -> float:
     """The value of `text` if `mark` is its decimal mark, or NaN if it cannot be read that way."""
-    match = NUMBER[mark].fullmatch(text.replace("−", "-").removeprefix("'"))
+    match = NUMBER[mark].fullmatch(_narrow(text).replace("−", "-").removeprefix("'"))
     if match is None or not (match["whole"] or match["fraction"]):
         return math.nan
     whole = re.sub(r"\D", "", match["whole"])
@@ -28,7 +29,7 @@ def parse_number(text: str, mark: str) -> float:
 
 def resembles_number(text: str) -> bool:
     """Whether `text` was probably meant as a number, even in a form that is not read, such as a sum of money."""
-    return NUMBER_LIKE.fullmatch(text) is not None
+    return NUMBER_LIKE.fullmatch(_narrow(text)) is not None
 
 
 def decimal_mark(cells: Iterable[str]) -> str | None:
@@ -39,3 +40,8 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
         if len(possible) == 1:
             marks.add(possible[0])
     return marks.pop() if len(marks) == 1 else None
+
+
+def _narrow(text: str) -> str:
+    """Full-width digits and signs as ordinary ones. Superscripts and fractions stay, as they mean something else."""
+    return re.sub("[\uff01-\uff5e]", lambda match: unicodedata.normalize("NFKC", match[0]), text)

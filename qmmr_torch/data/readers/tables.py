@@ -27,7 +27,8 @@ def are_rows(items: Sequence[Any], options: Options) -> bool:
     if not items or not isinstance(items[0], Mapping):
         return False
     first = {str(name): value for name, value in items[0].items()}
-    return not any(np.ndim(first[name]) for name in options.matches("reward", list(first)))
+    rewards = [first[name] for name in options.matches("reward", list(first))]
+    return not any(isinstance(reward, list | tuple) or np.ndim(reward) for reward in rewards)
 
 
 def read_rows(rows: Sequence[Any], options: Options, place: Place = "row {}".format) -> Episodes:
@@ -83,7 +84,7 @@ def read_table(table: Table, options: Options) -> Episodes:
             # The columns also tell of actions that were never logged.
             space = Space((), (target.shape[1],), (space.starts[0] if first_code is None else first_code,))
 
-    behavior = {
+    behavior: dict[str, Any] = {
         role: table.scalars(roles[role][0])[order] for role in ("behavior_prob", "behavior_log_prob") if role in roles
     }
     episodes = assemble(

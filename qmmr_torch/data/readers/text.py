@@ -109,14 +109,16 @@ def _read_text(path: Path, encoding: str | None) -> str:
         line = 1 + data.count(b"\n", 0, error.start)
         if encoding is not None:
             raise InputError(f"Row {line} is not valid {encoding}: {error.reason}.") from error
+        if any(not row.isascii() and "\ufffd" not in row for row in data.decode(errors="replace").splitlines()):
+            raise InputError(
+                f"Row {line} is not UTF-8, but other rows look like it. Retype that row, or pass encoding=."
+            ) from error
         warnings.warn(
             f"{path}: row {line} is not UTF-8, so the file is read as Windows-1252. If its labels are in another "
             "code page, pass encoding=.",
             stacklevel=2,
         )
-        text = data.decode("latin-1").translate(
-            {code: bytes([code]).decode("cp1252", "ignore") or code for code in range(128, 160)}
-        )
+        text = data.decode("cp1252", "backslashreplace")
     return text.lstrip("\ufeff").rstrip("\x1a\x00")
 
 

@@ -106,7 +106,8 @@ def _codes(variable: Variable, values: np.ndarray) -> Space:
 
 def _side_by_side(entries: list[Space], shape: tuple[int, ...]) -> Space:
     counts = tuple(entry.counts[0] if entry.counts else 0 for entry in entries)
-    return Space(shape, counts, tuple(entry.starts[0] if entry.counts else 0 for entry in entries))
+    starts = tuple(entry.starts[0] if entry.counts else 0 for entry in entries)
+    return Space(shape, counts, starts, inferred=any(entry.inferred for entry in entries))
 
 
 def _check_spelling(table: Table, name: str, labels: list[str], codes: np.ndarray) -> None:

@@ -68,6 +68,8 @@ SAVED = {
     "index": frame().to_csv(),
     "R": "\n".join([HEADER, *(f"{number},{row}" for number, row in enumerate(ROWS, 1))]),
     "percent": CLEAN.replace(",0.125", ",12.5%").replace("-3", "−3"),
+    "full width": CLEAN.replace("1500.5", "１５００．５"),
+    "fixed width": CLEAN.replace("Köln", "Köln\0\0", 1),
     "decomposed": CLEAN.replace("ö", "o\u0308", 1),
     "reordered columns": frame().iloc[:, ::-1].to_csv(index=False),
 }
@@ -82,6 +84,8 @@ def test_code_pages(read):
     with pytest.warns(UserWarning, match="row 2 is not UTF-8"):
         assert_is_clean(read(CLEAN.encode("cp1252")))
     assert_is_clean(read(CLEAN.encode("mac_roman"), encoding="mac_roman"))
+    with pytest.raises(InputError, match="Row 2 is not UTF-8, but other rows"):
+        read(CLEAN.encode().replace("ö".encode(), b"\xf6", 1))
 
 
 def test_other_formats(read):
