@@ -1,0 +1,1 @@
+"""Function classes, each with its best response."""

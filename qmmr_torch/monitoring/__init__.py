@@ -1,0 +1,1 @@
+"""Observers of a run: TensorBoard, progress, figures and the report."""

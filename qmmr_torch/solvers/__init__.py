@@ -1,0 +1,1 @@
+"""One level: a problem and a discriminator in, weights and loss out."""

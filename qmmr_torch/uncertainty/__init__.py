@@ -1,0 +1,1 @@
+"""The bound, the interval and the verdict."""
