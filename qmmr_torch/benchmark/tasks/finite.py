@@ -50,26 +50,30 @@ class Table:
         return self.successors[cell], self.rewards[cell], self.endings[cell]
 
     def exact_value(self, policy: Policy, horizon: int) -> float:
-        choices = policy(self.observe(torch.arange(len(self.initial)))).probs.double()  # type: ignore[attr-defined]
+        states = torch.arange(len(self.initial))
+        choices = policy(self.observe(states)).probs.double()  # type: ignore[attr-defined]
+        rewards = (choices * (self.probabilities * self.rewards).sum(-1)).sum(1)
+        flows = (choices[..., None] * self.probabilities * ~self.endings).flatten(1)
+        moves = flows.new_zeros(len(states), len(states)).scatter_add_(1, self.successors.flatten(1), flows)
         values = torch.zeros_like(self.initial)
         for _ in range(horizon):
-            values = (choices * self._backup(values)).sum(1)
+            values = rewards + moves @ values
         return (self.initial @ values).item()
 
     def greedy(self, discount: float) -> Tensor:
-        """The optimal action of each state; ties go to the lowest."""
-        values = torch.zeros_like(self.initial)
-        moves = torch.zeros(*self.successors.shape[:2], len(values), dtype=torch.float64)
-        moves.scatter_add_(2, self.successors, self.probabilities * ~self.endings)
-        rewards, moves = self._backup(values), moves.flatten(0, 1).to_sparse()
+        """The optimal action of each state, by modified policy iteration; ties go to the lowest."""
+        values, states = torch.zeros_like(self.initial), torch.arange(len(self.initial))
+        rewards = (self.probabilities * self.rewards).sum(-1)
+        moves = rewards.new_zeros(*rewards.shape, len(states))
+        moves.scatter_add_(2, self.successors, discount * self.probabilities * ~self.endings)
         while True:
-            q = rewards + discount * (moves @ values).view_as(rewards)
-            values, before = q.amax(1), values
-            if (values - before).abs().max() < 1e-12:
-                return (q >= values[:, None] - 1e-9).int().argmax(1)
-
-    def _backup(self, values: Tensor) -> Tensor:
-        return (self.probabilities * (self.rewards + values[self.successors] * ~self.endings)).sum(-1)
+            q = rewards + moves @ values
+            best, actions = q.max(1)
+            if (best - values).abs().max() < 1e-12:
+                return (q >= best[:, None] - 1e-9).int().argmax(1)
+            values, own_rewards, own_moves = best, rewards[states, actions], moves[states, actions]
+            for _ in range(50):  # a backup of one policy costs a small part of a backup of all actions
+                values = own_rewards + own_moves @ values
 
 
 def nearly_optimal(table: Table, epsilon: float) -> Policy:

@@ -44,7 +44,8 @@ class Task:
         """Episodes of the behavior policy, with its log-probabilities and each last state."""
         with seeded(seed):
             steps = list(self._run(self.behavior, episodes or self.episodes))
-            owners, observations, actions, log_probs, rewards, terminated, following = map(torch.cat, zip(*steps, strict=True))
+        columns = (torch.cat(column) for column in zip(*steps, strict=True))
+        owners, observations, actions, log_probs, rewards, terminated, following = columns
         order = owners.argsort(stable=True)
         last = torch.cat([owners[order].diff() != 0, torch.tensor([True])])
         return Episodes.from_transitions(
