@@ -15,7 +15,7 @@ from qmmr_torch.data.layouts import as_action_space
 from qmmr_torch.data.simulators import Copies, Vector, simulator_for
 from qmmr_torch.data.spaces import Space, leaves, map_leaves
 from qmmr_torch.errors import InputError
-from qmmr_torch.policies.protocol import Deterministic, as_policy, seeded
+from qmmr_torch.policies.protocol import NoDensity, as_policy, seeded
 
 MAX_OPEN_ENDED_STEPS = 10_000
 
@@ -113,9 +113,11 @@ def _sample(distribution: Any, space: Space, batch: int, step: int) -> Record:
         if ((actions < 0) | (actions >= np.reshape(space.counts, space.shape))).any():
             raise InputError(f"At step {step}, the policy chose an action that the environment does not have.")
         actions = actions.astype(np.int64) + np.reshape(space.starts, space.shape)
-    if isinstance(distribution, Deterministic):
+    try:
+        log_prob = distribution.log_prob(sample)
+    except (NoDensity, NotImplementedError):
         return {"actions": actions}
-    return {"actions": actions, "log_prob": distribution.log_prob(sample).reshape(batch, -1).sum(1).numpy(force=True)}
+    return {"actions": actions, "log_prob": log_prob.reshape(batch, -1).sum(1).numpy(force=True)}
 
 
 def _take(tree: Any, rows: np.ndarray) -> Any:

@@ -11,6 +11,7 @@ from qmmr_torch.data.loading import load
 from qmmr_torch.data.recording import Recorder
 from qmmr_torch.data.spaces import Space
 from qmmr_torch.errors import InputError
+from qmmr_torch.policies import EpsilonGreedy, Function
 
 
 class Countdown(gym.Env):
@@ -165,3 +166,10 @@ def test_recorder_keeps_the_users_own_loop():
     assert episodes.returns().tolist() == [6 * min(length, 4) for length in lengths]
     assert episodes.observations["time"][episodes.offsets].sum() == 0
     assert episodes.action_space == Space((), (2,), (5,))
+
+
+def test_a_policy_without_a_density_logs_no_probabilities():
+    still = Function(lambda observations: torch.zeros(len(observations), 1), returns="actions")
+    episodes = collect("Pendulum-v1", EpsilonGreedy(still, 0.25), episodes=20, horizon=20)
+    assert episodes.behavior_log_prob is None
+    assert (episodes.actions != 0).float().mean() == pytest.approx(0.25, abs=0.07)
