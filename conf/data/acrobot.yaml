@@ -1,0 +1,2 @@
+# The benchmark's task, in Gymnasium's Acrobot-v1.
+demo: acrobot

@@ -1,0 +1,2 @@
+# The benchmark's task, in Gymnasium's CartPole-v1.
+demo: cartpole

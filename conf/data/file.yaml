@@ -1,0 +1,2 @@
+# A file, or a Minari id or folder.
+path: ???

@@ -1,0 +1,2 @@
+# The benchmark's task, in Gymnasium's FrozenLake-v1.
+demo: frozenlake

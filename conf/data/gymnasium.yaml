@@ -1,0 +1,2 @@
+# Logs collected in any Gymnasium environment.
+env: ???

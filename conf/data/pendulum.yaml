@@ -1,0 +1,2 @@
+# The benchmark's task, in Gymnasium's Pendulum-v1.
+demo: pendulum

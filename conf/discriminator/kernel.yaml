@@ -1,0 +1,4 @@
+_target_: qmmr_torch.Kernel
+bandwidth: 1.0
+rank: 512
+radius: null

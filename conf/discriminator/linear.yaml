@@ -1,0 +1,3 @@
+_target_: qmmr_torch.Linear
+features: ???  # the import path of features(observations, actions)
+radius: null

@@ -1,0 +1,1 @@
+_target_: qmmr_torch.Tabular

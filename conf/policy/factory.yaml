@@ -1,0 +1,3 @@
+# By import path, a class or a function that makes the policy. Add its arguments with +policy.name=value.
+_target_: ???
+epsilon_greedy: 0.0

@@ -1,0 +1,2 @@
+_target_: qmmr_torch.policies.Uniform
+epsilon_greedy: 0.0

@@ -1,0 +1,3 @@
+_target_: qmmr_torch.Exact
+penalty: 0.0
+budget: null

@@ -1,0 +1,3 @@
+_target_: qmmr_torch.NoRegretFunctions
+budget: 10.0
+steps: 1000

@@ -1,0 +1,3 @@
+_target_: qmmr_torch.NoRegretWeights
+budget: 10.0
+steps: 1000

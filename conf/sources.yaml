@@ -1,0 +1,31 @@
+# @package data
+# Where the logs come from: `path` if it is set, else `env`, else the `demo` that the data group chooses.
+demo: null
+# Collected: the arguments of qmmr_torch.collect.
+env: null  # a Gymnasium id. Beside `path`, it only gives the true value
+episodes: 1000
+horizon: null  # by default the run's horizon, else the demo's, else the environment's time limit
+seed: ${seed}
+# Read: the arguments of qmmr_torch.load.
+path: null  # a file, or a Minari id or folder
+columns:  # a name, a list of names, a prefix with *, or null to leave the role out
+  observation: auto
+  action: auto
+  reward: auto
+  episode: auto
+  step: auto
+  terminated: auto
+  truncated: auto
+  done: auto
+  next_observation: auto
+  behavior_prob: auto
+  behavior_log_prob: auto
+  target_prob: auto
+  categorical: auto
+  continuous: auto
+observation_space: null  # 4, [3,2], {n:4,start:1} or {low:-1,high:1,shape:[2]}
+action_space: null
+ends: null
+decimal: null
+encoding: null
+mmap: false

@@ -1,0 +1,21 @@
+defaults:
+  - evaluation
+  - policy: demo
+  - _self_
+
+baselines: [on_policy, pdis, wpdis, tabular_fqe, linear_fqe]  # the report shows those that the logs allow
+
+hydra:
+  job:
+    name: train
+  help:
+    header: |
+      qmmr-train estimates a policy's value from the logs of another.
+
+        qmmr-train                                    a demo on CartPole, beside the true value
+        qmmr-train data.path=logs.csv policy=uniform  your logs: a table, .npz, HDF5 or a Minari id
+        qmmr-train data.path=logs.csv data.columns.action=item 'data.columns.observation=[age,city]' policy=uniform
+        qmmr-train data.path=logs.npz policy=sb3 policy.model=ppo.zip policy.epsilon_greedy=0.05
+        qmmr-train data.path=logs.npz policy=python policy.object=my_module.my_policy
+        qmmr-train data.env=Taxi-v4 horizon=30 behavior=uniform policy=table policy.probabilities=table.npy
+        qmmr-train --multirun seed=0,1,2 discriminator=neural,kernel

@@ -1,0 +1,49 @@
+"""qmmr-compare: several policies on one set of logs."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from omegaconf import DictConfig
+
+from qmmr_torch.cli.entry import run_program
+from qmmr_torch.errors import InputError
+
+if TYPE_CHECKING:
+    from qmmr_torch.cli.sources import Source
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    run_program("compare", _compare, arguments)
+
+
+def _compare(config: DictConfig) -> None:
+    from qmmr_torch.cli.running import estimate_and_save, with_error
+    from qmmr_torch.comparison import compare
+    from qmmr_torch.monitoring.report import write_report
+
+    run = estimate_and_save(config, _targets, compare)
+    if run is None:
+        return
+    comparison = run.outcome
+    print(comparison, end="\n\n", flush=True)
+    for name, result in comparison.results.items():
+        if truth := run.true_value(name, result):
+            print(f"True value of {name}: {with_error(*truth)}")
+    run.print_logs(comparison.results[comparison.ranking[0]])
+    write_report(run.folder / "report.html", comparison, config=run.settings)
+    run.print_places()
+
+
+def _targets(settings: dict[str, Any], source: "Source") -> dict[str, object]:
+    from qmmr_torch.cli.building import build_policy
+    from qmmr_torch.policies import EpsilonGreedy
+
+    nodes, task = settings["policies"], source.task
+    if nodes is None and task is not None:
+        return {"target": task.target, "noisy target": EpsilonGreedy(task.target, 0.2), "behavior": task.behavior}
+    if not isinstance(nodes, dict) or not nodes:
+        raise InputError(
+            "Say which policies to compare, as in +policies.mine=my_module.my_policy +policies.random=uniform, or "
+            "+policy@policies.new=sb3 policies.new.model=FILE."
+        )
+    return {str(name): build_policy(node, f"policies.{name}", task and task.target) for name, node in nodes.items()}

@@ -1,0 +1,63 @@
+"""Where a run's logs come from, and the true value where there is an environment to measure it in."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+from qmmr_torch.benchmark.tasks import make_task
+from qmmr_torch.cli.building import build, build_policy, build_space
+from qmmr_torch.data.collection import collect
+from qmmr_torch.data.episodes import Episodes
+from qmmr_torch.data.loading import load
+from qmmr_torch.errors import InputError
+from qmmr_torch.policies import Uniform
+
+DEMOS = {"cartpole": "CartPole-v1", "pendulum": "Pendulum-v1", "frozenlake": "FrozenLake-v1", "acrobot": "Acrobot-v1"}
+_READING = ("observation_space", "action_space", "ends", "decimal", "encoding", "mmap")
+# The benchmark's batched simulators are so fast that the demo can afford this many times the rollouts.
+_DEMO_ROLLOUTS = 100
+
+
+class Source:
+    """The `data` settings: a file, else an environment, else a demo. Only a demo has a `task`."""
+
+    def __init__(self, data: dict[str, Any]) -> None:
+        self._data, self.task = data, None
+        self.env = build(data["env"], "data.env")
+        if not isinstance(data["columns"], dict):
+            raise InputError("data.columns must map roles to names, as in data.columns.action=item_id.")
+        self._columns = {role: names for role, names in data["columns"].items() if names != "auto"}
+        if data["path"] is not None:
+            return
+        if unused := [name for name in _READING if data[name]] + ["columns"] * bool(self._columns):
+            raise InputError(f"data.{unused[0]} says how to read a file. Add data.path=FILE, or leave it out.")
+        if self.env is None:
+            if str(data["demo"]) not in DEMOS:
+                raise InputError(f"Give data.path=FILE or data.env=ID, or choose a demo: data={', '.join(DEMOS)}.")
+            self.task, self.env = make_task(data["demo"]), DEMOS[data["demo"]]
+
+    def __str__(self) -> str:
+        return str(self.env if self._data["path"] is None else self._data["path"])
+
+    def logs(self, behavior: Any, key: str, horizon: int | None = None) -> Episodes:
+        """Read the logs, or collect them with the policy that the setting `key` describes as `behavior`."""
+        data = self._data
+        if data["path"] is not None:
+            if data["horizon"] is not None:
+                raise InputError("data.horizon limits episodes while they are collected. For a file, use horizon=.")
+            options = {name: data[name] for name in _READING}
+            options |= {name: build_space(data[name], f"data.{name}") for name in _READING if name.endswith("_space")}
+            return load(str(data["path"]), self._columns, **options)
+        policy = build_policy(behavior, key, default=self.task.behavior if self.task else Uniform())
+        limits = data["horizon"], horizon, self.task and self.task.horizon
+        horizon = next((limit for limit in limits if limit is not None), None)
+        return collect(self.env, policy, episodes=data["episodes"], horizon=horizon, seed=data["seed"])
+
+    def true_value(self, policy: object, horizon: int, discount: float, rollouts: int) -> tuple[float, float]:
+        """The policy's value in the environment, and its standard error, which is 0 where the value is exact."""
+        if self.task and discount == 1 and (policy is self.task.target or policy is self.task.behavior):
+            return replace(self.task, horizon=horizon).true_value(policy, _DEMO_ROLLOUTS * rollouts)
+        # Another seed than the logs', whose luck would otherwise be in both the estimate and the truth.
+        episodes = collect(self.env, policy, episodes=rollouts, horizon=horizon, seed=self._data["seed"] + 2**32)
+        returns = episodes.returns(horizon, discount)
+        return returns.mean().item(), returns.std().item() / math.sqrt(rollouts)

@@ -1,0 +1,66 @@
+"""qmmr-train: one policy's value from logs."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
+
+from omegaconf import DictConfig
+
+from qmmr_torch.cli.entry import run_program
+from qmmr_torch.errors import InputError
+
+if TYPE_CHECKING:
+    from qmmr_torch.cli.running import Run
+    from qmmr_torch.cli.sources import Source
+
+_NAME = "the policy"
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    run_program("train", _train, arguments)
+
+
+def _train(config: DictConfig) -> None:
+    from qmmr_torch.cli.running import estimate_and_save, with_error
+    from qmmr_torch.evaluation import evaluate
+    from qmmr_torch.monitoring.report import write_report
+
+    run = estimate_and_save(
+        config, _target, lambda logs, policies, **options: evaluate(logs, policies[_NAME], **options)
+    )
+    if run is None:
+        return
+    result = run.outcome
+    print(result, end="\n\n", flush=True)
+    if truth := run.true_value(_NAME, result):
+        print(f"True value: {with_error(*truth)} (the estimate is off by {result.estimate - truth[0]:+.2g})")
+    run.print_logs(result)
+    # One process would have to go through all the shards.
+    baselines = _baselines(run) if run.processes.count == 1 else {}
+    true_value = truth[0] if truth else None
+    write_report(run.folder / "report.html", result, baselines=baselines, true_value=true_value, config=run.settings)
+    run.print_places()
+
+
+def _target(settings: dict[str, Any], source: "Source") -> dict[str, object]:
+    from qmmr_torch.baselines import BASELINES
+    from qmmr_torch.cli.building import build_policy
+
+    names = settings["baselines"] or []
+    if not isinstance(names, list) or not all(str(name) in BASELINES for name in names):
+        raise InputError(f"baselines must be a list of some of [{','.join(BASELINES)}], not {names}.")
+    return {_NAME: build_policy(settings["policy"], "policy", default=source.task and source.task.target)}
+
+
+def _baselines(run: "Run") -> dict[str, tuple[float, tuple[float, float] | None]]:
+    from qmmr_torch.baselines import BASELINES
+    from qmmr_torch.cli.running import optional
+
+    options = {name: run.settings[name] for name in ("discount", "confidence", "seed", "device")}
+    found = {}
+    for name in run.settings["baselines"] or []:
+        # An InputError only says that the logs do not allow this one, which is ordinary.
+        with optional(f"The baseline {name}"), suppress(InputError):
+            other = BASELINES[name](run.episodes, run.policies[_NAME], horizon=run.outcome.horizon, **options)
+            found[name] = other.estimate, other.interval
+    return found
