@@ -1,9 +1,24 @@
-"""What an evaluation found."""
+"""What an evaluation found.
 
+The modules that store and draw results are built on these classes, so the methods that call them import them late.
+"""
+
+import os
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from torch import Tensor
+
+from qmmr_torch.data.arrays import as_column
+from qmmr_torch.data.checks import check_finite
+from qmmr_torch.errors import InputError
+from qmmr_torch.rounding import rounded, span
+from qmmr_torch.summary import comparison_summary, result_summary
+from qmmr_torch.typesetting import as_html, as_text, for_terminal
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,6 +78,57 @@ class Result:
     stationary: bool
     settings: dict[str, Any]
 
+    def reweight(self, signal: Any) -> float:
+        """The target's expected discounted sum of another reward or cost, from the same weights.
+
+        `signal` has one value for each logged step, in the row order of the data as it was given. The answer is valid
+        if the signal's Q-function is in the class that was matched. `interval` and `reliable` do not carry over.
+        """
+        lengths = self.lengths.numpy()
+        values = as_column(signal, "signal")
+        if len(values) != lengths.sum():
+            raise InputError(f"signal has {len(values):,} values, but needs one for each of {lengths.sum():,} steps.")
+        check_finite(values, "signal", lambda row: f"row {row}")
+        if self.source_rows is not None:
+            # Ranks, because a subset of episodes keeps the row numbers of the whole table.
+            values = values[self.source_rows.numpy().argsort().argsort()]
+        offsets = lengths.cumsum() - lengths
+        discount = 1.0 if self.stationary else self.discount  # pooled weights already hold it
+        total = 0.0
+        for step, weights in enumerate(self.weights.numpy(force=True)[: lengths.max()]):
+            present = lengths > step
+            total += discount**step * (weights[present].astype(np.float64) @ values[offsets[present] + step])
+        return float(total / len(lengths))
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write result.json and weights.npz into `folder`, atomically and without pickle."""
+        from qmmr_torch.result_files import save_result
+
+        save_result(self, folder)
+
+    @staticmethod
+    def load(path: str | os.PathLike[str]) -> "Result":
+        """Open a saved result, by its folder or its result.json."""
+        from qmmr_torch.result_files import load_result
+
+        return load_result(path)
+
+    def plot(self) -> "dict[str, Figure]":
+        """The report's figures by name, for matplotlib (the `plot` extra). A notebook shows them all."""
+        from qmmr_torch.monitoring.plotting import plot
+
+        return plot(self)
+
+    def __str__(self) -> str:
+        return as_text(result_summary(self))
+
+    def __repr__(self) -> str:
+        estimate, interval = rounded(self.estimate, self.interval), span(self.interval)
+        return f"Result(estimate {estimate}, interval {interval}, {'reliable' if self.reliable else 'NOT reliable'})"
+
+    def _repr_html_(self) -> str:
+        return as_html(result_summary(self))
+
 
 @dataclass(frozen=True)
 class Difference:
@@ -92,3 +158,31 @@ class Comparison:
     def ranking(self) -> list[str]:
         """The names, the highest estimate first."""
         return list(self.results)
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write comparison.json and comparison-weights.npz into `folder`, atomically and without pickle."""
+        from qmmr_torch.result_files import save_comparison
+
+        save_comparison(self, folder)
+
+    @staticmethod
+    def load(path: str | os.PathLike[str]) -> "Comparison":
+        """Open a saved comparison, by its folder or its comparison.json."""
+        from qmmr_torch.result_files import load_comparison
+
+        return load_comparison(path)
+
+    def plot(self) -> "dict[str, Figure]":
+        """The report's figures by name, for matplotlib (the `plot` extra). A notebook shows them all."""
+        from qmmr_torch.monitoring.plotting import plot
+
+        return plot(self)
+
+    def __str__(self) -> str:
+        return as_text(comparison_summary(self))
+
+    def __repr__(self) -> str:
+        return for_terminal(f"Comparison({self.results!r})")
+
+    def _repr_html_(self) -> str:
+        return as_html(comparison_summary(self))

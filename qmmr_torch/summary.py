@@ -1,0 +1,140 @@
+"""A result in plain words: what the policy is worth, how sure that is, how it compares, and whether to rely on it."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING
+
+from qmmr_torch.rounding import EXACT_DIGITS, counted, digits, percent, rounded, span, with_span
+from qmmr_torch.typesetting import Block, Bullets, Facts, Table
+
+if TYPE_CHECKING:
+    from qmmr_torch.result import Comparison, Result
+
+
+def result_summary(result: "Result") -> list[Block]:
+    """The four answers, then the causes of doubt, then which guarantee holds."""
+    verdict = "yes. No check found cause for doubt." if result.reliable else "NO. The interval may miss the true value."
+    answers = [
+        ("Estimated value", f"{rounded(result.estimate, result.interval)}, the {quantity(result)}"),
+        (f"{percent(result.confidence)} interval", f"{span(result.interval)}, from {_logs(result)}"),
+        ("Logging policy", _against_logging_policy(result)),
+        ("Reliable", verdict),
+    ]
+    notes = [*_bounds(result), *result.notes]
+    return [Facts(answers), Bullets("Warnings", result.warnings, "warnings"), Bullets("Notes", notes)]
+
+
+def comparison_summary(comparison: "Comparison") -> list[Block]:
+    """The ranking, the differences between neighbors in it, the ties, and what each result adds."""
+    first = next(iter(comparison.results.values()))
+    interval = f"{percent(first.confidence)} interval"
+    header = ["rank", "policy", "value", interval, "gain over the logging policy", "reliable"]
+    rows = [
+        [
+            str(rank),
+            name,
+            rounded(result.estimate, result.interval),
+            span(result.interval),
+            with_span(result.estimate - result.behavior_value, result.gain_interval),
+            "yes" if result.reliable else "NO",
+        ]
+        for rank, (name, result) in enumerate(comparison.results.items(), 1)
+    ]
+    return [
+        Table(f"Policies by {quantity(first)}, from {_logs(first)}", header, rows),
+        Facts([("Logging policy", _logging_policy(first)), ("Best", _best(comparison))]),
+        differences_table(comparison, "Paired differences between neighbors", itertools.pairwise(comparison.ranking)),
+        Bullets("Cannot be told apart", _ties(comparison)),
+        Bullets("Warnings", _attributed(comparison, lambda result: result.warnings), "warnings"),
+        Bullets("Notes", _attributed(comparison, lambda result: result.notes)),
+    ]
+
+
+def differences_table(comparison: "Comparison", title: str, pairs: Iterable[tuple[str, str]]) -> Table:
+    """The first policy's value minus the second's, for each pair."""
+    confidence = percent(next(iter(comparison.results.values())).confidence)
+    rows = []
+    for pair in pairs:
+        difference = comparison.differences[pair]
+        reliable = all(comparison.results[name].reliable for name in pair)
+        apart = "yes" if difference.distinct else "no" if reliable else "no: a result is not reliable"
+        rows.append([*pair, rounded(difference.estimate, difference.interval), span(difference.interval), apart])
+    return Table(title, ["policy", "minus", "difference", f"{confidence} interval", "told apart"], rows)
+
+
+def quantity(result: "Result") -> str:
+    """What was estimated, as in "expected return over 100 steps"."""
+    discount = "" if result.discount == 1 else f" at discount {result.discount:.12g}"
+    return f"expected return over {counted(result.horizon, 'step')}{discount}"
+
+
+def logging_value(result: "Result") -> str:
+    """With the digits of the gain over it, unless that interval is wide: the doubt is then about the target."""
+    low, high = result.gain_interval
+    narrow = high - low < 0.1 * abs(result.behavior_value)
+    return rounded(result.behavior_value, result.gain_interval) if narrow else digits(result.behavior_value)
+
+
+def _logs(result: "Result") -> str:
+    return counted(len(result.lengths), "logged episode")
+
+
+def _logging_policy(result: "Result") -> str:
+    return logging_value(result) + (", because the logs end too early" if math.isnan(result.behavior_value) else "")
+
+
+def _against_logging_policy(result: "Result") -> str:
+    value, gain = _logging_policy(result), result.estimate - result.behavior_value
+    low, high = result.gain_interval
+    if math.isnan(gain):
+        return f"{value}."
+    if all(abs(end) <= 10**-EXACT_DIGITS * abs(result.estimate) for end in (low, high)):
+        return f"{digits(result.behavior_value, EXACT_DIGITS)}. The target earns the same."
+    verb = "is" if result.reliable else "seems"
+    if low > 0:
+        return f"{value}. The target {verb} better, by {with_span(gain, (low, high))}."
+    if high < 0:
+        return f"{value}. The target {verb} worse, by {with_span(-gain, (-high, -low))}."
+    return f"{value}. The target cannot be told apart from it: the gain is {with_span(gain, (low, high))}."
+
+
+def _bounds(result: "Result") -> list[str]:
+    """Nothing where the theorem does not apply: the result's own notes then say why."""
+    if not math.isfinite(result.bound):
+        return []
+    tighter = f" ({digits(result.tight_bound)} in its tighter form)" if result.tight_bound < result.bound else ""
+    return [
+        f"Theorem 1's worst-case bound on the error is {digits(result.bound)}{tighter}. In practice, use the interval."
+    ]
+
+
+def _best(comparison: "Comparison") -> str:
+    best, *others = comparison.ranking
+    if not comparison.results[best].reliable:
+        return f"unknown. {best} has the highest estimate, but it is not reliable."
+    rivals = [name for name in others if not comparison.differences[best, name].distinct]
+    if rivals:
+        return f"{best} has the highest estimate, but cannot be told apart from {', '.join(rivals)}."
+    return f"{best}, told apart from every other." if others else f"{best}, the only one."
+
+
+def _ties(comparison: "Comparison") -> list[str]:
+    """A line for each policy, because being hard to tell apart does not carry over from one pair to the next."""
+    names, lines = comparison.ranking, []
+    for rank, name in enumerate(names, 1):
+        if tied := [other for other in names[rank:] if not comparison.differences[name, other].distinct]:
+            lines.append(f"{name} from {', '.join(tied)}")
+    return lines
+
+
+def _attributed(comparison: "Comparison", sentences: Callable[["Result"], list[str]]) -> list[str]:
+    """Each sentence once, after the names of the policies that it concerns unless it concerns them all."""
+    owners: dict[str, list[str]] = {}
+    for name, result in comparison.results.items():
+        for sentence in sentences(result):
+            owners.setdefault(sentence, []).append(name)
+    return [
+        sentence if names == comparison.ranking else f"{', '.join(names)}: {sentence}"
+        for sentence, names in owners.items()
+    ]
