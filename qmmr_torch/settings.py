@@ -45,15 +45,18 @@ def resolve_device(device: str | torch.device) -> torch.device:
 
 
 def resolve_horizon(episodes: Episodes, horizon: int | None) -> int:
-    """The longest episode by default. Logs say nothing of later steps, unless every episode terminated."""
-    longest = int(episodes.lengths.max())
+    return check_horizon(horizon, int(episodes.lengths.max()), int((~episodes.terminated).sum()))
+
+
+def check_horizon(horizon: int | None, longest: int, cut: int) -> int:
+    """The longest episode by default. Logs say nothing of later steps, unless no episode was cut."""
     if horizon is None:
         return longest
     check_count("horizon", horizon, high=MAX_HORIZON)
-    if horizon > longest and not bool(episodes.terminated.all()):
+    if horizon > longest and cut:
         raise InputError(
             f"horizon={horizon} is longer than the longest episode ({longest} steps), and "
-            f"{int((~episodes.terminated).sum()):,} episodes were cut, not terminated, so the logs say nothing of the "
+            f"{cut:,} episodes were cut, not terminated, so the logs say nothing of the "
             f"later steps. Use horizon={longest} or less, or stationary=True if the dynamics do not depend on time."
         )
     return int(horizon)

@@ -1,0 +1,110 @@
+"""Each finished level on disk, so that a killed run resumes and gives the same result.
+
+A checkpoint is a folder: `run.json` has the format's version, digests of the data and the settings, and the automatic
+choice; `level-N.npz` has that level's solution and the target moments that it was matched to.
+"""
+
+import hashlib
+import json
+import os
+import zipfile
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qmmr_torch.data.spaces import leaves
+from qmmr_torch.discriminators.features import Features
+from qmmr_torch.errors import InputError
+from qmmr_torch.files import atomic_write, write_text
+from qmmr_torch.levels import Levels
+from qmmr_torch.solvers.method import Choice
+from qmmr_torch.solvers.protocol import Problem, Solution
+
+VERSION = 1
+_FREE_SETTINGS = ("confidence", "device")  # the weights do not depend on these
+_ADVICE = "Give another folder, or delete this one to start again."
+
+
+class Checkpoint:
+    def __init__(self, folder: str | os.PathLike[str], run: Levels, settings: dict[str, Any]) -> None:
+        self._run = run
+        self._folder = Path(folder) / f"process-{run.group.rank}" if run.group.size > 1 else Path(folder)
+        kept = {key: value for key, value in settings.items() if key not in _FREE_SETTINGS}
+        self._identity = json.loads(json.dumps({"data": _digest(run), "policies": len(run.targets), **kept}))
+        self._manifest = self._read_manifest()
+
+    @property
+    def choice(self) -> Choice | None:
+        """The automatic choice, if every process saved it."""
+        saved = self._manifest and self._manifest["choice"]
+        if not self._everywhere(bool(saved)) or not saved:
+            return None
+        return Choice(saved["penalty"], self._run.zeros(0).new_tensor(saved["scales"]), saved["log_candidates"])
+
+    def begin(self, choice: Choice | None) -> None:
+        saved = choice and {**vars(choice), "scales": choice.scales.tolist()}
+        write_text(self._folder / "run.json", json.dumps({"version": VERSION, "run": self._identity, "choice": saved}))
+
+    def load(self, problem: Problem, features: Features) -> Solution | None:
+        """The level's saved solution. A policy is code and has no digest, so it is known by the moments that it gives."""
+        path = self._path(problem)
+        if not self._everywhere(self._manifest is not None and path.exists()):
+            return None
+        try:
+            with np.load(path, allow_pickle=False) as arrays:
+                saved = {name: torch.from_numpy(arrays[name]).to(self._run.device) for name in arrays}
+            moments, solution = saved.pop("moments"), Solution(**saved)
+        except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+            raise InputError(f"{path} is damaged ({error}). Delete it, and that level is solved again.") from error
+        expected = problem.moments(features)
+        if moments.shape != expected.shape or (moments - expected).norm() > 1e-5 * expected.norm():
+            raise InputError(
+                f"The checkpoint {self._folder} was made with another policy or other features: "
+                f"they differ at step {problem.level.step}. {_ADVICE}"
+            )
+        return solution
+
+    def save(self, problem: Problem, features: Features, solution: Solution) -> None:
+        tensors = {each.name: getattr(solution, each.name) for each in fields(solution)} | {
+            "moments": problem.moments(features)
+        }
+        with atomic_write(self._path(problem)) as file:
+            np.savez(file, **{name: tensor.numpy(force=True) for name, tensor in tensors.items()})
+
+    def _path(self, problem: Problem) -> Path:
+        return self._folder / f"level-{problem.level.step}.npz"
+
+    def _everywhere(self, here: bool) -> bool:
+        return self._run.group.count(here) == self._run.group.size
+
+    def _read_manifest(self) -> dict[str, Any] | None:
+        path = self._folder / "run.json"
+        if not path.exists():
+            if any(self._folder.glob("level-*.npz")):
+                raise InputError(f"The checkpoint {self._folder} has levels but no run.json. {_ADVICE}")
+            return None
+        try:
+            manifest = json.loads(path.read_text(encoding="utf-8"))
+            version, identity, _ = manifest["version"], dict(manifest["run"]), manifest["choice"]
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise InputError(f"{path} is not a checkpoint's run.json ({error!r}). {_ADVICE}") from error
+        if version != VERSION:
+            raise InputError(f"{path} has format version {version!r}, and this release reads version {VERSION}.")
+        changed = [key for key, value in self._identity.items() if identity.get(key) != value]
+        if changed:
+            raise InputError(f"The checkpoint {self._folder} was made with other {', '.join(changed)}. {_ADVICE}")
+        return manifest
+
+
+def _digest(run: Levels) -> str:
+    episodes, digest = run.episodes, hashlib.blake2s(repr((run.episodes.observation_space, run.action_space)).encode())
+    parts = (episodes.observations, episodes.actions, episodes.rewards, episodes.lengths, episodes.terminated)
+    tensors: list[Tensor | None] = leaves((*parts, episodes.final_observations, episodes.behavior_log_prob))
+    for tensor in tensors:
+        for block in () if tensor is None else tensor.split(2**14):
+            digest.update(block.contiguous().flatten().view(torch.uint8).numpy().data)
+    return digest.hexdigest()

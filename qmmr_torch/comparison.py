@@ -1,0 +1,43 @@
+"""Rank several policies on one dataset."""
+
+import inspect
+import math
+from collections.abc import Mapping
+from itertools import permutations
+from typing import Any
+
+from qmmr_torch.data.episodes import Episodes
+from qmmr_torch.errors import InputError
+from qmmr_torch.evaluation import evaluate, run_request
+from qmmr_torch.levels import Levels
+from qmmr_torch.request import Request
+from qmmr_torch.result import Comparison, Difference
+from qmmr_torch.uncertainty.assessment import Assessment
+from qmmr_torch.uncertainty.interval import Noise, interval
+
+
+def compare(episodes: Episodes, policies: Mapping[str, object], **settings: Any) -> Comparison:
+    """Evaluate named policies, with any of `evaluate`'s settings, and give paired intervals for their differences.
+
+    Policies with discrete actions share one function class, and so its features and factorizations. Their estimates
+    can therefore differ a little from those of `evaluate`. Each interval holds by itself, not for all pairs at once.
+    """
+    if not isinstance(policies, Mapping) or not policies or not all(isinstance(name, str) for name in policies):
+        raise InputError('compare needs at least one policy, in a dict by name: {"name": policy, ...}.')
+    arguments = inspect.signature(evaluate).bind(episodes, None, **settings)
+    arguments.apply_defaults()
+    run, found = run_request(Request(**arguments.kwargs), episodes, dict(policies))
+    estimates = {name: each.result.estimate for name, each in found.items()}
+    ranking = sorted(found, key=lambda name: math.inf if math.isnan(estimates[name]) else -estimates[name])
+    differences = {(one, other): _difference(run, found[one], found[other]) for one, other in permutations(ranking, 2)}
+    return Comparison({name: found[name].result for name in ranking}, differences)
+
+
+def _difference(run: Levels, first: Assessment, second: Assessment) -> Difference:
+    one, other = first.result, second.result
+    estimate, noise = (
+        one.estimate - other.estimate,
+        Noise.of((one.influence - other.influence) * run.count, run.count, run.group),
+    )
+    low, high = interval(estimate, noise, one.bias - other.bias, math.hypot(first.doubt, second.doubt), one.confidence)
+    return Difference(estimate, (low, high), one.reliable and other.reliable and not low <= 0 <= high)

@@ -1,0 +1,203 @@
+"""A level's feature matrices: Φ [k, d] at the logged pairs, and Φ_π [m, d] averaged over each policy's actions.
+
+Weights and coefficients have one column a policy. Every sum over rows covers all processes and is divided by n.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import torch
+from torch import Tensor
+
+from qmmr_torch.levels import Level
+
+Rows: TypeAlias = slice | Tensor
+
+_BLOCK_ENTRIES = 2**21
+_KEPT_LOGGED_BYTES = 5 * 2**28
+_KEPT_EXPECTED_BYTES = 2**26  # these are used less often
+
+
+class Features(ABC):
+    """`size` is d, `rows` is this process's k, and `memo` holds the d × d results that are worth keeping."""
+
+    level: Level
+    size: int
+    rows: int
+    dtype: torch.dtype
+    memo: dict[Any, Any]
+
+    @abstractmethod
+    def logged(self, weights: Tensor) -> Tensor:
+        """Φᵀw / n: [k, P] -> [d, P]."""
+
+    @abstractmethod
+    def expected(self, weights: Tensor) -> Tensor:
+        """Φ_πᵀw / n: [m, P] -> [d, P]."""
+
+    @abstractmethod
+    def at_logged(self, coefficients: Tensor) -> Tensor:
+        """f(s, a): [d, P] -> [k, P]."""
+
+    @abstractmethod
+    def at_target(self, coefficients: Tensor) -> Tensor:
+        """f(s, π): [d, P] -> [m, P]. With one policy, there may be any number of columns."""
+
+    @abstractmethod
+    def select(self, rows: Tensor) -> "Features":
+        """The features of some of the logged pairs."""
+
+    @abstractmethod
+    def transition(self, rows: Tensor, successors: Tensor, policy: int) -> Tensor:
+        """[d, d], maybe sparse: the sum of φ(s', π) φ(s, a)ᵀ / n over logged `rows` and the states they led to."""
+
+    @cached_property
+    def share(self) -> float:
+        """k / n."""
+        return self.level.run.group.count(self.rows) / self.level.count
+
+    @property
+    def mean(self) -> Tensor:
+        """[d], the features' mean over the logged pairs."""
+        if "mean" not in self.memo:
+            ones = self.level.run.zeros(self.rows, 1) + 1
+            self.memo["mean"] = self.logged(ones)[:, 0].detach() / (self.share or 1)
+        return self.memo["mean"]
+
+
+class Dense(Features):
+    """Features given block by block, so that no matrix with n rows need fit in memory.
+
+    `logged_block(rows)` returns [rows, d], and `expected_block(rows)` returns [P, rows, d].
+    """
+
+    def __init__(
+        self,
+        level: Level,
+        size: int,
+        dtype: torch.dtype,
+        logged_block: Callable[[Rows], Tensor],
+        expected_block: Callable[[Rows], Tensor],
+        rows: int | None = None,
+    ) -> None:
+        self.level, self.size, self.dtype, self.memo = level, size, dtype, {}
+        self.logged_block, self.expected_block = logged_block, expected_block
+        self.rows = len(level.actions) if rows is None else rows
+        row_bytes, policies, states = size * dtype.itemsize, len(level.mixes), len(level.owners)
+        self._logged = _Blocks(logged_block, self.rows, size, self.rows * row_bytes <= _KEPT_LOGGED_BYTES)
+        kept = states * policies * row_bytes <= _KEPT_EXPECTED_BYTES
+        self._expected = _Blocks(expected_block, states, size * policies, kept)
+
+    def logged(self, weights: Tensor) -> Tensor:
+        columns = weights.T.to(self.dtype)
+        return self._mean(columns[:, rows] @ block for rows, block in self._logged).T
+
+    def expected(self, weights: Tensor) -> Tensor:
+        columns = weights.T.to(self.dtype)
+        return self._mean((columns[:, None, rows] @ block)[:, 0] for rows, block in self._expected).T
+
+    def at_logged(self, coefficients: Tensor) -> Tensor:
+        columns = coefficients.to(self.dtype)
+        return torch.cat([block @ columns for _, block in self._logged]).to(coefficients.dtype)
+
+    def at_target(self, coefficients: Tensor) -> Tensor:
+        columns = coefficients.T.to(self.dtype)
+        if len(self.level.mixes) == 1:
+            return torch.cat([block[0] @ columns.T for _, block in self._expected]).to(coefficients.dtype)
+        parts = [torch.stack([*map(torch.matmul, block, columns)], 1) for _, block in self._expected]
+        return torch.cat(parts).to(coefficients.dtype)
+
+    def select(self, rows: Tensor) -> "Dense":
+        return Dense(
+            self.level, self.size, self.dtype, lambda part: self.take(rows[part]), self.expected_block, len(rows)
+        )
+
+    def take(self, rows: Tensor) -> Tensor:
+        """[rows, d], some rows of Φ."""
+        kept = self._logged.kept
+        return kept[0][1][rows] if len(kept) == 1 == len(self._logged.slices) else self.logged_block(rows)
+
+    def transition(self, rows: Tensor, successors: Tensor, policy: int) -> Tensor:
+        following = torch.full((self.rows,), -1, dtype=torch.int64, device="cpu").index_copy(0, rows, successors)
+
+        def product(part: slice, block: Tensor) -> Tensor:
+            goes_on = (following[part] >= 0).to(block.device)
+            return (self.expected_block(following[part].clamp(min=0))[policy] * goes_on[:, None]).T @ block
+
+        return self._mean(product(part, block) for part, block in self._logged)
+
+    @property
+    def covariance(self) -> Tensor:
+        """[d, d], the Gram matrix (Φ − mean)ᵀ(Φ − mean) / n. Centering first keeps float32 products accurate."""
+        if "covariance" not in self.memo:
+            mean = self.mean.to(self.dtype)
+            self.memo["covariance"] = self._mean(_gram(block - mean) for _, block in self._logged)
+        return self.memo["covariance"]
+
+    def beside(self, other: "Dense") -> "Dense":
+        """These features followed by `other`'s, with no product computed twice."""
+        return _Joined(self, other)
+
+    def _mean(self, sums: Iterable[Tensor]) -> Tensor:
+        run = self.level.run
+        parts = (part.to(run.wide) for part in sums)
+        return run.group.total(sum(parts, next(parts))) / self.level.count
+
+
+class _Joined(Dense):
+    def __init__(self, first: Dense, second: Dense) -> None:
+        super().__init__(
+            first.level,
+            first.size + second.size,
+            first.dtype,
+            lambda rows: torch.cat([first.logged_block(rows), second.logged_block(rows)], -1),
+            lambda rows: torch.cat([first.expected_block(rows), second.expected_block(rows)], -1),
+        )
+        self._first, self._second = first, second
+
+    def logged(self, weights: Tensor) -> Tensor:
+        return torch.cat([self._first.logged(weights), self._second.logged(weights)])
+
+    def expected(self, weights: Tensor) -> Tensor:
+        return torch.cat([self._first.expected(weights), self._second.expected(weights)])
+
+    def at_logged(self, coefficients: Tensor) -> Tensor:
+        first, second = coefficients.split([self._first.size, self._second.size])
+        return self._first.at_logged(first) + self._second.at_logged(second)
+
+    @property
+    def covariance(self) -> Tensor:
+        if "covariance" not in self.memo:
+            first, second = self._first, self._second
+            centered = torch.cat([block for _, block in second._logged]) - second.mean.to(self.dtype)
+            cross = first.logged(centered) - first.mean[:, None] * self._mean([centered.sum(0)])
+            top, bottom = torch.cat([first.covariance, cross], 1), torch.cat([cross.T, second.covariance], 1)
+            self.memo["covariance"] = torch.cat([top, bottom])
+        return self.memo["covariance"]
+
+
+class _Blocks:
+    """A matrix in blocks of rows, computed once if it may be kept and else at every pass."""
+
+    def __init__(self, compute: Callable[[Rows], Tensor], rows: int, width: int, keep: bool) -> None:
+        height = max(256, _BLOCK_ENTRIES // max(width, 1))
+        self.slices = [slice(first, min(first + height, rows)) for first in range(0, max(rows, 1), height)]
+        self.kept: list[tuple[slice, Tensor]] = []
+        self._compute, self._keep = compute, keep
+
+    def __iter__(self) -> Any:
+        blocks = ((rows, self._compute(rows)) for rows in self.slices)
+        if self._keep and not self.kept:
+            self.kept = list(blocks)
+        return iter(self.kept) if self._keep else blocks
+
+
+def _gram(block: Tensor) -> Tensor:
+    """blockᵀ block, without the lower left quarter's products, which symmetry gives."""
+    if block.shape[1] < 192 or block.requires_grad:
+        return block.T @ block
+    half = block.shape[1] // 32 * 16
+    top = block[:, :half].T @ block
+    return torch.cat([top, torch.cat([top[:, half:].T, _gram(block[:, half:])], 1)])

@@ -1,0 +1,144 @@
+"""A level's states and actions on a common scale, by statistics of that level and the one before it alone."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from qmmr_torch.data.spaces import Observations, map_leaves
+from qmmr_torch.discriminators.encoding import action_columns, frozen_body, state_columns
+from qmmr_torch.levels import Level
+
+_MOST_COLUMNS = 256
+_MOST_TRANSITIONS = 4096
+_LARGEST = 12.0  # standard deviations; one wild reading must not dominate the linear terms
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """Float32 columns. For continuous actions the states end with the target's mean action, and an action's code
+    ends with its distance from that mean: the value of a state depends on what the policy does there.
+
+    Attributes:
+        states: [m, D].
+        variables: [D] on the CPU, the variable of each column.
+        policy_columns: how many of the last columns are the target's mean action.
+        taken: [k, E], the logged actions' codes.
+        offered: for each policy, the codes of its mix: [1, actions, E] if enumerated, else [m, samples, E].
+        shift: [E, D], how an action moved the state at the step before.
+    """
+
+    states: Tensor
+    variables: Tensor
+    variable_count: int
+    policy_columns: int
+    taken: Tensor
+    offered: list[Tensor]
+    shift: Tensor
+
+    @property
+    def plain_width(self) -> int:
+        """The number of an action's columns that do not depend on the policy."""
+        return self.taken.shape[1] - self.policy_columns
+
+    @staticmethod
+    def of(level: Level, body: nn.Module | None) -> "Inputs":
+        key = ("inputs", id(body))
+        if key not in level.cache:
+            level.cache[key] = _inputs(level, body)
+        return level.cache[key]
+
+
+def _inputs(level: Level, body: nn.Module | None) -> Inputs:
+    run, logged = level.run, len(level.actions)
+    space = run.action_space
+    states, variables, encode_states = _states(level, body)
+    taken = action_columns(level.actions, space, run.wide)
+    offered = [action_columns(mix.actions, space, run.wide) for mix in level.mixes]
+    if space.choices is not None:
+        shift = _shift(level, states, encode_states, lambda actions: action_columns(actions, space, run.wide))
+        return Inputs(states, torch.tensor(variables, device="cpu"), len(set(variables)), 0, taken, offered, shift)
+
+    means = [(codes * mix.probabilities[..., None]).sum(1) for codes, mix in zip(offered, level.mixes, strict=True)]
+    mean = torch.stack(means).mean(0)
+    # Scales come from the logged and the target's actions together, so that neither can be scaled out of sight.
+    plain = _standardizer(level, torch.cat([taken, offered[0][:logged, 0]]))
+    apart = (plain(taken) - plain(mean[:logged])).to(run.wide)
+    distance = _standardizer(level, torch.cat([apart, torch.zeros_like(apart)]), least=1e-3)
+    shift = _shift(level, states, encode_states, lambda actions: plain(action_columns(actions, space, run.wide)))
+    variables += range(len(set(variables)), len(set(variables)) + space.size)
+    return Inputs(
+        states=torch.cat([states, plain(mean)], 1),
+        variables=torch.tensor(variables, device="cpu"),
+        variable_count=len(set(variables)),
+        policy_columns=space.size,
+        taken=torch.cat([plain(taken), distance(apart)], 1),
+        offered=[torch.cat([plain(codes), distance(plain(codes) - plain(mean)[:, None])], 2) for codes in offered],
+        shift=nn.functional.pad(shift, (0, space.size, 0, space.size)),
+    )
+
+
+def _states(level: Level, module: nn.Module | None) -> tuple[Tensor, list[int], Callable[[Observations], Tensor]]:
+    """The level's state columns, their variables, and the same encoding for other observations."""
+    body = None if module is None else frozen_body(module, level.run)
+    columns = state_columns(level.observations, level.run, body)
+    standardize, variables = _standardizer(level, columns.real), columns.real_variables + columns.coded_variables
+    widths = Counter(columns.real_variables)
+    narrowing = level.run.zeros(0).float().new_tensor([widths[each] ** -0.5 for each in columns.real_variables])
+    projection = None
+    if len(variables) > _MOST_COLUMNS:
+        shape, generator = (len(variables), _MOST_COLUMNS), level.run.generator("projection")
+        projection = torch.randn(shape, generator=generator, device="cpu", dtype=torch.float32).to(level.run.device)
+        projection, variables = projection / (len(set(variables)) * _MOST_COLUMNS) ** 0.5, [0] * _MOST_COLUMNS
+
+    def join(real: Tensor, coded: Tensor) -> Tensor:
+        states = torch.cat([standardize(real) * narrowing, coded], 1)
+        return states if projection is None else states @ projection
+
+    def encode(observations: Observations) -> Tensor:
+        other = state_columns(observations, level.run, body)
+        return join(other.real, other.coded)
+
+    return join(columns.real, columns.coded), variables, encode
+
+
+def _standardizer(level: Level, values: Tensor, least: float = 0.0) -> Callable[[Tensor], Tensor]:
+    total = level.run.group.total
+    sums = total(torch.cat([values.sum(0), values.new_full((1,), len(values))]))
+    mean = sums[:-1] / sums[-1]
+    deviation = (total((values - mean).square().sum(0)) / sums[-1]).sqrt()
+    # What is left of a constant column is rounding.
+    scale = torch.where(deviation > 1000 * torch.finfo(values.dtype).eps * mean.abs(), 1 / (deviation + least), 0.0)
+    return lambda others: ((others - mean) * scale).clamp(-_LARGEST, _LARGEST).float()
+
+
+def _shift(
+    level: Level,
+    states: Tensor,
+    encode_states: Callable[[Observations], Tensor],
+    encode_actions: Callable[[Tensor], Tensor],
+) -> Tensor:
+    """Regress each state on the pair before it, and keep the action's coefficients as far as they stand out."""
+    run, chosen = level.run, level.sample(_MOST_TRANSITIONS)
+    chosen = chosen[level.steps[chosen] > 0]
+    rows = level.rows[chosen] - 1
+    actions = encode_actions(run.episodes.actions[rows].to(run.device, level.actions.dtype))
+    before = encode_states(map_leaves(lambda leaf: leaf[rows].to(run.device), run.episodes.observations))
+    columns = torch.cat([actions, before, states[chosen]], 1).to(run.wide)
+    count, width = run.group.count(len(rows)), actions.shape[1]
+    known = width + before.shape[1]
+    if count <= known + 1:
+        return states.new_zeros(width, states.shape[1])
+    columns = columns - run.group.total(columns.sum(0)) / count
+    products = run.group.total(columns.T @ columns)
+    inverse = torch.linalg.inv_ex(products[:known, :known] + torch.diag(0.01 + 0 * products[0, :known])).inverse
+    slopes = inverse @ products[:known, known:]
+    noise = (products.diagonal()[known:] - (slopes * products[:known, known:]).sum(0)).clamp(min=0) / (count - known)
+    # One-hot codes sum to 1, and that direction's variance says nothing of the differences between actions.
+    variance = inverse[:width, :width]
+    if run.action_space.choices is not None:
+        variance = variance - variance.mean(0) - variance.mean(1, keepdim=True) + variance.mean()
+    doubt = variance.diagonal()[:, None] * noise / (slopes[:width].square() + 1e-30)
+    return (slopes[:width] * (1 - 2 * doubt).clamp(min=0)).float()

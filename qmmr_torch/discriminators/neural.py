@@ -1,0 +1,154 @@
+"""The default discriminator: a network with a wide frozen layer, a few trained units and a closed-form last layer."""
+
+import math
+import os
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor, nn
+
+from qmmr_torch.ascent import ascend
+from qmmr_torch.discriminators.encoding import listed_states
+from qmmr_torch.discriminators.features import Dense, Rows
+from qmmr_torch.discriminators.inputs import Inputs
+from qmmr_torch.discriminators.protocol import Discriminator, Functions, value_span
+from qmmr_torch.discriminators.skips import AMPLITUDES, skips
+from qmmr_torch.discriminators.units import Units
+from qmmr_torch.errors import InputError
+from qmmr_torch.levels import Level
+from qmmr_torch.settings import check_count
+
+
+def X(name, default):
+    return float(os.environ.get(name, default))
+
+
+# Each band's frequency, and the default logarithm of its amplitude.
+_BANDS = {0.4: 0.0, 0.8: 0.0, 1.6: -0.5, 3.2: -1.0}
+# A unit sees the state alone, the state moved by the action, or the state and the action apart.
+_PLAIN, _MOVED, _PAIRED = range(3)
+_KINDS = (_MOVED, _PAIRED, _MOVED, _PLAIN, _MOVED, _PAIRED)
+_KIND_AMPLITUDES = (0.0, 0.0, -1.0)
+_MOST_TRAINING_ROWS = 2048
+
+
+@dataclass(frozen=True)
+class Neural(Discriminator):
+    """f = c + θ·φ with |c|, ‖θ‖ ≤ Vmax, where φ is a layer of cosine units beside a few linear terms.
+
+    The last layer's best response has a closed form. `units` are frozen, and drawn afresh at each level so that their
+    errors do not add up. `trained_units` more are trained, by `training_steps` of gradient ascent, to find what the
+    weights have left unmatched. The reported matching loss is exact for the class of these features; over all networks
+    of this shape it is only a lower bound.
+
+    `body` maps a batch of observations, as logged, to [batch, features] that take their place. It is not changed.
+    """
+
+    units: int = 320
+    trained_units: int = 32
+    training_steps: int = 6
+    body: nn.Module | None = field(default=None, compare=False)
+
+    def __post_init__(self) -> None:
+        check_count("units", self.units, high=16_384)
+        check_count("trained_units", self.trained_units, low=0, high=4096)
+        check_count("training_steps", self.training_steps, low=0)
+        if not isinstance(self.body, nn.Module | None):
+            raise InputError(f"Neural's body must be a torch.nn.Module, not a {type(self.body).__name__}.")
+
+    @property
+    def trains(self) -> bool:  # type: ignore[override]
+        return self.trained_units > 0
+
+    def scale_count(self, level: Level) -> int:
+        return Inputs.of(level, self.body).variable_count + 1 + len(_BANDS) + len(_KIND_AMPLITUDES) + len(AMPLITUDES)
+
+    def pilot(self) -> "Neural":
+        return replace(self, units=math.ceil(self.units * X("PILOT", 0.5)), trained_units=0)
+
+    def pooled(self) -> "Neural":
+        return replace(self, units=min(int(X("POOL", 3)) * self.units, max(self.units, 4096)), trained_units=0)
+
+    def at(self, level: Level, scales: Tensor | None = None) -> Functions:
+        inputs = Inputs.of(level, self.body)
+        scales = inputs.states.new_zeros(self.scale_count(level)) if scales is None else scales.float()
+        lengths, action, bands, kinds, direct = scales.split(
+            [inputs.variable_count, 1, len(_BANDS), 3, len(AMPLITUDES)]
+        )
+        columns = lengths.exp()[inputs.variables] / inputs.variable_count**0.5
+        bands = bands + bands.new_tensor(list(_BANDS.values()))
+        amplitudes = (bands[:, None] + kinds + kinds.new_tensor(_KIND_AMPLITUDES)).exp()
+        # Indicators already tell listed states apart, and need few units beside them.
+        count = math.ceil(self.units / 4) if listed_states(level.run) and level.mixes[0].exact else self.units
+        layer = _Layer(level, inputs, columns, action.exp(), amplitudes)
+        frozen = layer.units(layer.draw(count, "frozen"))
+
+        parts = skips(level, inputs, inputs.states * columns, self.units)
+        sizes = dict(zip(AMPLITUDES, (direct + direct.new_tensor(list(AMPLITUDES.values()))).exp(), strict=True))
+
+        def logged(rows: Rows) -> Tensor:
+            return torch.cat([frozen.logged(rows), *(part.logged(rows) * sizes[part.kind] for part in parts)], 1)
+
+        def expected(rows: Rows) -> Tensor:
+            policies = range(len(level.mixes))
+            means = (torch.stack([part.expected(rows, each) for each in policies]) * sizes[part.kind] for part in parts)
+            return torch.cat([frozen.expected(rows), *means], 2)
+
+        features = Dense(level, count + sum(part.width for part in parts), torch.float32, logged, expected)
+        span = value_span(level)
+        return _Network(features, radius=span, constant=span, carry=X("RHO", 0.5), settings=self, layer=layer)
+
+
+@dataclass(frozen=True)
+class _Layer:
+    """Turns standard normal draws, [D + E + 1, units], into units on one level's scales."""
+
+    level: Level
+    inputs: Inputs
+    columns: Tensor  # [D], each state column's scale
+    action: Tensor  # the scale of continuous actions
+    amplitudes: Tensor  # [bands, kinds]
+
+    def draw(self, count: int, purpose: str) -> Tensor:
+        shape = (sum(self.inputs.shift.shape) + 1, count)
+        draws = torch.randn(shape, generator=self.level.generator(purpose), device="cpu", dtype=torch.float32)
+        return draws.to(self.level.run.device)
+
+    def units(self, draws: Tensor, size: float = 1.0) -> Units:
+        inputs, order = self.inputs, torch.arange(draws.shape[1], device=draws.device)
+        band, kind = order % len(_BANDS), order.new_tensor(_KINDS)[order // len(_BANDS) % len(_KINDS)]
+        states, actions, phases = draws.split([*reversed(inputs.shift.shape), 1])
+        states = states * self.columns[:, None] * draws.new_tensor(list(_BANDS))[band]
+        # Discrete actions get phases so far apart that each has a function of its own.
+        actions = actions * (self.action * 0.7 / len(actions) ** 0.5 if inputs.policy_columns else 2.5)
+        actions = (inputs.shift @ states) * (kind == _MOVED) + actions * (kind == _PAIRED)
+        amplitudes = self.amplitudes[band, kind] * size * (2 / len(order)) ** 0.5
+        return Units(self.level, inputs, states, actions, phases[0] * math.pi, amplitudes)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Network(Functions):
+    settings: Neural
+    layer: _Layer
+
+    def trained(self, on_logged: Tensor, on_target: Tensor) -> Functions:
+        if not self.settings.trains:
+            return self
+        level, layer = self.layer.level, self.layer
+        rows = level.sample(_MOST_TRAINING_ROWS)
+        arrivals = rows
+        if level.size <= _MOST_TRAINING_ROWS:
+            rows, arrivals = slice(0, len(on_logged)), slice(0, len(on_target))  # type: ignore[assignment]
+        logged, target = on_logged[rows].T.float(), on_target[arrivals].T.float()
+
+        def squared_gaps(draws: Tensor, iteration: int) -> Tensor:
+            units = layer.units(level.run.group.share(draws))
+            gaps = logged @ units.logged(rows) - (target[:, None] @ units.expected(arrivals))[:, 0]
+            return level.run.group.total(gaps).square().sum()
+
+        start = layer.draw(self.settings.trained_units, "trained")
+        draws = ascend(squared_gaps, start, [X("TLR", 0.1)] * self.settings.training_steps)
+        units = layer.units(draws, X("TAMP", 0.3))
+        assert isinstance(self.features, Dense)
+        added = Dense(level, draws.shape[1], torch.float32, units.logged, units.expected)
+        return Functions(self.features.beside(added), self.radius, self.constant)

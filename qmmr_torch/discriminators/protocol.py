@@ -1,0 +1,87 @@
+"""What a solver needs of a function class."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from qmmr_torch.discriminators.features import Features
+from qmmr_torch.errors import InputError
+from qmmr_torch.levels import Level
+
+
+@dataclass(frozen=True)
+class Functions:
+    """One level's class F_h = {c + θ·φ : ‖θ‖ ≤ radius, |c| ≤ constant}. Subclasses replace the ball by another set.
+
+    A gap [d, P] is the weighted mean of φ at the logged pairs, less its target; a mass gap [P] is that of the constant.
+    """
+
+    features: Features
+    radius: float
+    constant: float = 0.0
+    carry: float = 0.0  # how much of the last level's weights to start from: they match what the features miss
+
+    def best_response(self, gap: Tensor) -> Tensor:
+        """The θ, or its negative, that makes θ·gap largest."""
+        return self.radius * gap / gap.norm(dim=0).clamp(min=torch.finfo(gap.dtype).tiny)
+
+    def project(self, coefficients: Tensor) -> Tensor:
+        """The nearest θ in a convex, symmetric set that holds the class."""
+        return coefficients * (self.radius / coefficients.norm(dim=0)).nan_to_num(1.0).clamp(max=1)
+
+    def loss(self, gap: Tensor, mass_gap: Tensor) -> Tensor:
+        """The matching loss L_h, exact for this class."""
+        return (self.best_response(gap) * gap).sum(0) + self.constant * mass_gap.abs()
+
+    def trained(self, on_logged: Tensor, on_target: Tensor) -> "Functions":
+        """The class with its hidden units trained to tell the two weightings, [k, P] and [m, P], apart."""
+        return self
+
+
+class Discriminator(ABC):
+    """A function class for every level. To add one, write `at`."""
+
+    trains = False  # whether `Functions.trained` does anything
+    ball = True  # whether θ ranges over a Euclidean ball
+    shardable = True  # whether processes with different episodes get the same features
+
+    @abstractmethod
+    def at(self, level: Level, scales: Tensor | None = None) -> Functions:
+        """The class at one level. Without `scales` it may depend on nothing after that level's pairs."""
+
+    def scale_count(self, level: Level) -> int:
+        """The number of log-scales that `at` can take from the data, in which it must be differentiable; 0 is usual."""
+        return 0
+
+    def pilot(self) -> "Discriminator":
+        """A cheaper class with the same scales, on which to choose them."""
+        return self
+
+    def pooled(self) -> "Discriminator":
+        """The class for the steps of all levels together."""
+        return self
+
+
+class ByLevel(Discriminator):
+    """A list with one discriminator a level."""
+
+    def __init__(self, discriminators: Sequence[Discriminator]) -> None:
+        self.discriminators = list(discriminators)
+        self.trains = any(each.trains for each in discriminators)
+        self.ball = all(each.ball for each in discriminators)
+        self.shardable = all(each.shardable for each in discriminators)
+
+    def at(self, level: Level, scales: Tensor | None = None) -> Functions:
+        return self.discriminators[level.step].at(level)
+
+    def pooled(self) -> Discriminator:
+        raise InputError("stationary=True pools the levels, so it takes one discriminator and not a list of them.")
+
+
+def value_span(level: Level) -> float:
+    """Vmax: the default radius."""
+    low, high = level.run.value_range
+    return high - low

@@ -1,0 +1,161 @@
+"""(G + λI)⁻¹ for a level's Gram matrix G: the weights' preconditioner, and the critic's regression."""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from qmmr_torch.discriminators.cells import Cells
+from qmmr_torch.discriminators.features import Dense, Features
+
+
+class Ridge(ABC):
+    """If `centered`, the constant function joins the features free of penalty, and G is their covariance."""
+
+    def __init__(self, features: Features, penalty: float | Tensor, centered: bool) -> None:
+        self.features, self.penalty, self.centered = features, penalty, centered
+        self.mean = features.mean[:, None] * centered
+        self._per_mass = centered / features.share if features.share else 0.0
+
+    @abstractmethod
+    def solve(self, moments: Tensor) -> Tensor:
+        """(G + λI)⁻¹ moments, by pseudo-inverse at λ = 0: [d, P] -> [d, P]."""
+
+    @abstractmethod
+    def apply(self, coefficients: Tensor) -> Tensor:
+        """G coefficients."""
+
+    @abstractmethod
+    def leverage(self, rows: Tensor) -> Tensor:
+        """How much of each of these logged pairs' fitted values comes from the pair itself."""
+
+    @abstractmethod
+    def log_determinant(self) -> Tensor:
+        """log det(I + G / λ)."""
+
+    def represent(self, moments: Tensor, mass: Tensor, steps: int = 1) -> tuple[Tensor, Tensor]:
+        """θ and c for which the vector v = Φθ + c has Φᵀv / n near `moments` and, if centered, Σv / n = `mass`.
+
+        Each further step solves again for what the penalty left unmatched.
+        """
+        moments = moments - self.mean * mass
+        coefficients = self.solve(moments)
+        for _ in range(steps - 1):
+            coefficients = coefficients + self.solve(moments - self.apply(coefficients))
+        return coefficients, mass * self._per_mass - (self.mean * coefficients).sum(0)
+
+    def vector(self, moments: Tensor, mass: Tensor, steps: int = 1) -> Tensor:
+        """That vector, [k, P]."""
+        coefficients, constant = self.represent(moments, mass, steps)
+        return self.features.at_logged(coefficients) + constant
+
+    def regress(self, targets: Tensor, steps: int = 1) -> tuple[Tensor, Tensor]:
+        """θ and c of the regression of [k, P] targets."""
+        offset = self.features.level.mean(targets) * self._per_mass  # taken out first, for float32's sake
+        coefficients, constant = self.represent(self.features.logged(targets - offset), offset * 0, steps)
+        return coefficients, constant + offset
+
+
+def ridge(features: Features, penalty: float | Tensor, centered: bool = True) -> Ridge:
+    """Factor G + λI, once for each number λ."""
+    if isinstance(features, Cells):
+        return _Diagonal(features, penalty, centered)
+    assert isinstance(features, Dense)
+    return _Cholesky(features, penalty, centered)
+
+
+def spread(features: Features) -> Tensor:
+    """The features' total mean square about their mean, or 1 if they are constant: the natural unit of a penalty."""
+    total = features.covariance.trace() if isinstance(features, Dense) else features.mean.sum() * features.share
+    size = features.mean.square().sum() * features.share
+    return torch.where(total > 1e-12 * size, total, torch.where(size > 0, size, 1.0))
+
+
+def gram(features: Dense, centered: bool) -> Tensor:
+    """[d, d]: ΦᵀΦ / n, about the mean if `centered`."""
+    return (
+        features.covariance
+        if centered
+        else features.covariance.addr(features.mean, features.mean, alpha=features.share)
+    )
+
+
+class _Cholesky(Ridge):
+    features: Dense
+
+    def __init__(self, features: Dense, penalty: float | Tensor, centered: bool) -> None:
+        super().__init__(features, penalty, centered)
+        self._gram, self._singular = gram(features, centered), not isinstance(penalty, Tensor) and penalty == 0
+        key = None if isinstance(penalty, Tensor) else (penalty, centered)
+        self._factor = features.memo[key] if key in features.memo else self._factorize()
+        if key:
+            features.memo[key] = self._factor
+
+    def _factorize(self) -> Tensor:
+        # Rounding in the products can make G indefinite by about this share of its diagonal.
+        rounding = 100 * torch.finfo(self.features.dtype).eps
+        if self._singular:
+            return _pseudo_inverse_root(self._gram, rounding)
+        shifted = self._gram.clone()
+        shifted.diagonal().mul_(1 + rounding).add_(self.penalty)
+        factor, failed = torch.linalg.cholesky_ex(shifted)
+        return factor * torch.where(failed > 0, torch.nan, 1.0)
+
+    def solve(self, moments: Tensor) -> Tensor:
+        if self._singular:
+            return self._factor @ (self._factor.T @ moments)
+        half = torch.linalg.solve_triangular(self._factor, moments, upper=False)
+        return torch.linalg.solve_triangular(self._factor.T, half, upper=True)
+
+    def apply(self, coefficients: Tensor) -> Tensor:
+        return self._gram @ coefficients
+
+    def leverage(self, rows: Tensor) -> Tensor:
+        dtype = self.features.dtype
+        block = self.features.take(rows) - self.mean.T.to(dtype)
+        whitened = torch.linalg.solve_triangular(self._factor.T.to(dtype), block, upper=True, left=False)
+        return (whitened.square().sum(1) + self._per_mass) / self.features.level.count
+
+    def log_determinant(self) -> Tensor:
+        return (self._factor.diagonal().square() / self.penalty).log().sum()
+
+
+def _pseudo_inverse_root(matrix: Tensor, rounding: float) -> Tensor:
+    """R with R Rᵀ = matrix⁺. The rank is judged at a unit diagonal, so that the features' units do not decide it."""
+    diagonal = matrix.diagonal()
+    scale = torch.where(diagonal > 0, diagonal.rsqrt(), 1.0)[:, None]
+    values, vectors = torch.linalg.eigh(matrix * scale * scale.T)
+    nulls = int((values <= rounding * values[-1]).sum())
+    root = scale * vectors[:, nulls:] * values[nulls:].rsqrt()
+    if nulls:
+        null_space = torch.linalg.qr(scale * vectors[:, :nulls]).Q
+        root = root - null_space @ (null_space.T @ root)
+    return root
+
+
+class _Diagonal(Ridge):
+    """G = diag(shares) − share · mean meanᵀ."""
+
+    features: Cells
+
+    def __init__(self, features: Cells, penalty: float | Tensor, centered: bool) -> None:
+        super().__init__(features, penalty, centered)
+        self._shares = features.mean[:, None] * features.share
+        self._inverse = torch.where(self._shares + penalty > 0, 1 / (self._shares + penalty), 0.0)
+        # The Sherman-Morrison denominator, in a form that does not cancel when the penalty is small.
+        self._rest = (self.mean * self._inverse * penalty).sum() if centered and features.share else 1.0
+
+    def solve(self, moments: Tensor) -> Tensor:
+        scaled = self._inverse * self.mean
+        return self._inverse * moments + scaled * self.features.share * (scaled * moments).sum(0) / self._rest
+
+    def apply(self, coefficients: Tensor) -> Tensor:
+        return self._shares * (coefficients - (self.mean * coefficients).sum(0))
+
+    def leverage(self, rows: Tensor) -> Tensor:
+        inverse = self._inverse[self.features.taken[rows], 0]
+        shared = self._per_mass * (inverse * self.penalty).square() / self._rest
+        return (inverse + shared) / self.features.level.count
+
+    def log_determinant(self) -> Tensor:
+        return (self._shares / self.penalty).log1p().sum() + torch.as_tensor(self._rest).log()

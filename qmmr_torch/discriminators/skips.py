@@ -1,0 +1,123 @@
+"""The features that bypass the hidden layer: linear terms, agreement with the policies, and indicators of categories."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from qmmr_torch.discriminators.encoding import TABLE, listed_states, state_numbers
+from qmmr_torch.discriminators.features import Rows
+from qmmr_torch.discriminators.inputs import Inputs
+from qmmr_torch.levels import Level
+
+# The kinds of feature, each with its own amplitude, and that amplitude's default logarithm.
+AMPLITUDES = {"state": 0.0, "action": -0.5, "product": -1.0, "agreement": 0.0, "cell": -0.5, "pair": -1.0}
+_MOST_PRODUCTS = 128
+
+
+@dataclass(frozen=True)
+class Skip:
+    """One kind of feature: `logged(rows)` is [rows, width], and `expected(rows, policy)` is its mean under a policy."""
+
+    kind: str
+    width: int
+    logged: Callable[[Rows], Tensor]
+    expected: Callable[[Rows, int], Tensor]
+
+
+def skips(level: Level, inputs: Inputs, states: Tensor, most_cells: int) -> list[Skip]:
+    """`states` are the inputs' states, times their scales."""
+    continuous = level.run.action_space.choices is None
+
+    def mean(rows: Rows, policy: int, codes: Callable[[Tensor], Tensor] = lambda codes: codes) -> Tensor:
+        probabilities, offered = level.mixes[policy].probabilities[rows].float(), inputs.offered[policy]
+        if level.mixes[policy].exact:
+            return probabilities @ codes(offered[0])
+        return (codes(offered[rows]) * probabilities[..., None]).sum(1)
+
+    def powers(codes: Tensor) -> Tensor:
+        return torch.cat([codes, codes.square() / 2], -1) if continuous else codes
+
+    def product(rows: Rows, codes: Tensor) -> Tensor:
+        return (states[rows][:, :, None] * codes[:, None]).flatten(1)
+
+    width, codes = states.shape[1], inputs.taken.shape[1]
+    found = [
+        Skip("state", width, lambda rows: states[rows], lambda rows, _: states[rows]),
+        Skip(
+            "action", codes * (1 + continuous), lambda rows: powers(inputs.taken[rows]), lambda *at: mean(*at, powers)
+        ),
+    ]
+    if width * codes <= _MOST_PRODUCTS:
+        found.append(
+            Skip(
+                "product",
+                width * codes,
+                lambda rows: product(rows, inputs.taken[rows]),
+                lambda rows, policy: product(rows, mean(rows, policy)),
+            )
+        )
+    if level.mixes[0].exact:
+        found += [_agreement(level), *_indicators(level, most_cells)]
+    return found
+
+
+def _agreement(level: Level) -> Skip:
+    """π(a | s) − Σπ² and Σπ² for each policy: a good policy's favorite actions tend to be worth more than the rest."""
+    taken = level.run.action_space.index(level.actions)
+
+    def every_policy(rows: Rows) -> tuple[Tensor, Tensor]:
+        probabilities = torch.stack([mix.probabilities[rows] for mix in level.mixes], 2).float()
+        return probabilities, probabilities.square().sum(1)
+
+    def logged(rows: Rows) -> Tensor:
+        probabilities, usual = every_policy(rows)
+        chosen = probabilities.gather(1, taken[rows][:, None, None].expand(-1, 1, usual.shape[1]))[:, 0]
+        return torch.cat([chosen - usual, usual], 1)
+
+    def expected(rows: Rows, policy: int) -> Tensor:
+        probabilities, usual = every_policy(rows)
+        return torch.cat([(probabilities * probabilities[..., policy, None]).sum(1) - usual, usual], 1)
+
+    return Skip("agreement", 2 * len(level.mixes), logged, expected)
+
+
+def _indicators(level: Level, most: int) -> list[Skip]:
+    """One feature for each of the most common states, and of the most common pairs."""
+    run, logged = level.run, len(level.actions)
+    count = listed_states(run)
+    if count is None:
+        return []
+    cells = state_numbers(level.observations, run)
+    choices = level.mixes[0].probabilities.shape[1]
+    pairs = (cells[:, None] * choices + torch.arange(choices, device=run.device)) % TABLE
+    taken = pairs[:logged].gather(1, run.action_space.index(level.actions)[:, None])[:, 0]
+    key = ("indicators", most)
+    if key not in level.cache:
+        level.cache[key] = _slots(level, cells[:logged], count, most), _slots(level, taken, count * choices, 2 * most)
+    (cell_slots, cell_count), (pair_slots, pair_count) = level.cache[key]
+
+    def spread(slots: Tensor, width: int, values: Tensor | None = None) -> Tensor:
+        block = torch.zeros(len(slots), width + 1, dtype=torch.float32, device=run.device)
+        return (block.scatter_(1, slots, 1.0) if values is None else block.scatter_add_(1, slots, values))[:, :width]
+
+    def in_cell(rows: Rows, policy: int = 0) -> Tensor:
+        return spread(cell_slots[cells[rows]][:, None], cell_count)
+
+    def in_pair(rows: Rows, policy: int) -> Tensor:
+        return spread(pair_slots[pairs[rows]], pair_count, level.mixes[policy].probabilities[rows].float())
+
+    return [
+        Skip("cell", cell_count, in_cell, in_cell),
+        Skip("pair", pair_count, lambda rows: spread(pair_slots[taken[rows]][:, None], pair_count), in_pair),
+    ]
+
+
+def _slots(level: Level, seen: Tensor, size: int, most: int) -> tuple[Tensor, int]:
+    """Give the `most` common of `size` codes a column each, and all the others the column after those."""
+    counts = level.run.group.total(seen.new_zeros(min(size, TABLE)).index_add_(0, seen, torch.ones_like(seen)))
+    present = counts.nonzero()[:, 0]
+    common = present[counts[present].argsort(descending=True, stable=True)[:most]]
+    slots = torch.full_like(counts, len(common))
+    return slots.index_copy_(0, common, torch.arange(len(common), device=seen.device)), len(common)

@@ -1,0 +1,56 @@
+"""The paper's tabular class."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from qmmr_torch.data.spaces import leaves
+from qmmr_torch.discriminators.cells import Cells
+from qmmr_torch.discriminators.protocol import Discriminator, Functions, value_span
+from qmmr_torch.errors import InputError
+from qmmr_torch.levels import Level
+
+
+class _Box(Functions):
+    def best_response(self, gap: Tensor) -> Tensor:
+        low, high = self.features.level.run.value_range
+        above = (gap > 0).to(gap.dtype)
+        raising, lowering = low + (high - low) * above, high - (high - low) * above
+        return torch.where(((raising + lowering) * gap).sum(0) >= 0, raising, -lowering)
+
+    def project(self, coefficients: Tensor) -> Tensor:
+        return coefficients.clamp(-self.radius, self.radius)
+
+
+@dataclass(frozen=True)
+class Tabular(Discriminator):
+    """Any function of the pair with values in [0, Vmax], or in the range of returns if rewards can be negative.
+
+    Observations are the same state only if they are equal.
+    """
+
+    ball = False
+    shardable = False
+
+    def at(self, level: Level, scales: Tensor | None = None) -> Functions:
+        space, states = level.run.action_space, distinct_states(level)
+        if space.choices is None:
+            raise InputError("Tabular needs discrete actions, and these are continuous. Use Neural, Kernel or Linear.")
+        pairs = [states[: len(level.actions)] * space.choices + space.index(level.actions)]
+        for mix in level.mixes:
+            actions = space.index(mix.actions.flatten(0, 1)).view(mix.actions.shape[:2])
+            pairs.append(states[:, None] * space.choices + actions)
+        cells, numbers = torch.cat([each.flatten() for each in pairs]).unique(return_inverse=True)
+        parts = numbers.split([each.numel() for each in pairs])
+        taken, *offered = (part.view_as(each) for part, each in zip(parts, pairs, strict=True))
+        return _Box(Cells(level, len(cells), taken, offered), value_span(level))
+
+
+def distinct_states(level: Level) -> Tensor:
+    """[m], numbers from 0 that are equal exactly where the observations are."""
+    numbers = torch.zeros(len(level.owners), dtype=torch.int64, device=level.run.device)
+    for leaf in leaves(level.observations):
+        for column in leaf.reshape(len(leaf), leaf.shape[1:].numel()).T:
+            numbers = (numbers * len(numbers) + column.unique(return_inverse=True)[1]).unique(return_inverse=True)[1]
+    return numbers

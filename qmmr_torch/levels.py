@@ -1,0 +1,200 @@
+"""The logs cut into levels: at each, the logged pairs, and what the target policies would do in the same states."""
+
+import hashlib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from qmmr_torch.data.episodes import Episodes
+from qmmr_torch.data.spaces import Observations, Space, leaves, map_leaves
+from qmmr_torch.group import Group
+from qmmr_torch.policies.target import ActionMix, Target
+
+_KEPT_BYTES = 2**27
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """k logged pairs and m ≥ k states: those of the pairs, then those that episodes reached just as they were cut.
+
+    Index tensors lie on the CPU, and all else on the run's device.
+    """
+
+    run: "Levels"
+    step: int
+    count: int  # n, by which every sum is divided; over all processes
+    size: int  # k, over all processes
+    owners: Tensor  # [m] each state's episode
+    steps: Tensor  # [m] each state's step
+    observations: Observations  # [m, ...]
+    actions: Tensor  # [k, ...]
+    rewards: Tensor  # [k]
+    mixes: list[ActionMix]  # one a policy, at the m states
+    cache: dict[Any, Any] = field(default_factory=dict)
+
+    @property
+    def episodes(self) -> Tensor:
+        """[k], each logged pair's episode."""
+        return self.owners[: len(self.actions)]
+
+    @property
+    def rows(self) -> Tensor:
+        """[m], each state's row in the logs; for a state after a cut, one past its episode's last row."""
+        return self.run.episodes.offsets[self.owners] + self.steps
+
+    def mean(self, values: Tensor) -> Tensor:
+        """Σ values / n over the first axis."""
+        return self.run.group.total(values.sum(0)) / self.count
+
+    def norm(self, values: Tensor) -> Tensor:
+        """‖values‖_n over the first axis."""
+        return self.mean(values.square()).sqrt()
+
+    def sample(self, most: int, salt: int = 0) -> Tensor:
+        """About `most` of the logged pairs, evenly spread, and the same ones however the episodes are sharded."""
+        keys = self.run.keys(self.episodes, self.steps[: len(self.actions)], salt)
+        return (keys * self.size < most).nonzero()[:, 0]
+
+    def generator(self, purpose: str) -> torch.Generator:
+        """A CPU random stream of this level's own, the same on every device and in every process."""
+        return self.run.generator(f"{purpose} {self.step}")
+
+
+@dataclass(frozen=True, eq=False)
+class Levels(Sequence[Level]):
+    """One run's data. Levels are read and moved to the device when asked for, and kept only while they are small."""
+
+    episodes: Episodes
+    targets: list[Target]
+    horizon: int
+    discount: float
+    reward_range: tuple[float, float]
+    group: Group
+    seed: int
+    share: float = 1.0  # of the episodes that take part
+    _kept: dict[int, Level] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        """The number of levels that any episode reaches."""
+        return len(self._sizes)
+
+    def __iter__(self) -> Iterator[Level]:
+        return (self[step] for step in range(len(self)))
+
+    def __getitem__(self, step: int) -> Level:  # type: ignore[override]
+        if step in self._kept:
+            return self._kept[step]
+        logged = (self._lengths > step).nonzero()[:, 0]
+        arrived = (self._lengths == step).logical_and_(self.cut_with_state).nonzero()[:, 0]
+        owners = torch.cat([logged, arrived])
+        level = self.assemble(step, owners, torch.full_like(owners, step), len(logged), self.count, self._sizes[step])
+        parts = [*leaves(level.observations), *(mix.probabilities for mix in level.mixes)]
+        size = 4 * sum(part.nbytes for part in parts)  # with what discriminators derive from them
+        if size * len(self) <= _KEPT_BYTES:
+            self._kept[step] = level
+        return level
+
+    def assemble(self, step: int, owners: Tensor, steps: Tensor, logged: int, count: int, size: int) -> Level:
+        """Read the states of `owners` at `steps`, of which the first `logged` come with their action and reward."""
+        episodes, device = self.episodes, self.device
+        finals = steps == episodes.lengths[owners]  # always the last of the states
+        rows = (episodes.offsets[owners] + steps)[~finals]
+        observations = episodes.observations_at(rows, device)
+        if len(rows) < len(owners):
+            observations = map_leaves(
+                lambda seen, last: torch.cat([seen, last[owners[finals]].to(device, seen.dtype)]),
+                observations,
+                episodes.final_observations,
+            )
+        mixes = [target.mix(observations, step, rows if target.per_row else None) for target in self.targets]
+        actions = episodes.actions[rows[:logged]]
+        actions = actions.to(device, self.wide if actions.dtype == torch.float64 else None)
+        rewards = episodes.rewards[rows[:logged]].to(device, self.wide)
+        return Level(self, step, count, size, owners, steps, observations, actions, rewards, mixes)
+
+    def unfinished(self, level: Level) -> tuple[Tensor, Tensor] | None:
+        """The pairs whose next state is known, and those cut with no next state; None if no process has such a cut."""
+        if not self.loses_states(level.step):
+            return None
+        last, episodes = self._lengths[level.episodes] == level.step + 1, level.episodes
+        known = ~last | self.cut_with_state[episodes]
+        return known.nonzero()[:, 0], (~known & ~self.episodes.terminated[episodes]).nonzero()[:, 0]
+
+    def subset(self, most: int) -> "Levels":
+        """The same levels, for about `most` of the episodes."""
+        return self if most >= self.count else replace(self, share=most / self.count, _kept={})
+
+    def keys(self, owners: Tensor, steps: Tensor | int = 0, salt: int = 0) -> Tensor:
+        """Numbers spread evenly over [0, 1) that depend on a step's place in the whole dataset alone."""
+        place = (owners + self._first).double() * _GOLDEN
+        return (place + torch.as_tensor(steps, device="cpu").double() * 2**0.5 + salt * 3**0.5) % 1
+
+    def generator(self, purpose: str) -> torch.Generator:
+        digest = hashlib.blake2s(f"{purpose} {self.seed}".encode(), digest_size=7).digest()
+        return torch.Generator("cpu").manual_seed(int.from_bytes(digest))
+
+    def zeros(self, *shape: int) -> Tensor:
+        return torch.zeros(shape, dtype=self.wide, device=self.device)
+
+    @property
+    def device(self) -> torch.device:
+        return self.group.device
+
+    @property
+    def wide(self) -> torch.dtype:
+        """The type of weights, moments and small linear systems."""
+        return torch.float32 if self.device.type == "mps" else torch.float64
+
+    @property
+    def action_space(self) -> Space:
+        return max((target.action_space for target in self.targets), key=lambda space: space.choices or 0)
+
+    @cached_property
+    def value_range(self) -> tuple[float, float]:
+        """Bounds on any return. They include 0, which an ended episode earns; their distance is the paper's Vmax."""
+        steps = self.horizon if self.discount == 1 else (1 - self.discount**self.horizon) / (1 - self.discount)
+        return min(self.reward_range[0], 0.0) * steps, max(self.reward_range[1], 0.0) * steps
+
+    @cached_property
+    def count(self) -> int:
+        """n, over all processes."""
+        return self.group.count(int((self._lengths >= 0).sum()))
+
+    @cached_property
+    def cut_with_state(self) -> Tensor:
+        """[episodes], whether an episode was cut in a state that the logs show and the policies can act in."""
+        usable = self.episodes.final_observations is not None and not any(target.per_row for target in self.targets)
+        return ~self.episodes.terminated & usable
+
+    def loses_states(self, step: int) -> bool:
+        """Whether an episode was cut after this step, before the horizon and in an unknown state."""
+        return step + 1 < self.horizon and self._lost[step] > 0
+
+    @cached_property
+    def _first(self) -> int:
+        return int(self.group.gather(torch.tensor(len(self.episodes), device="cpu"))[: self.group.rank].sum())
+
+    @cached_property
+    def _lengths(self) -> Tensor:
+        """-1 for the episodes that take no part."""
+        lengths = self.episodes.lengths
+        return lengths.where(self.keys(torch.arange(len(lengths), device="cpu")) < self.share, -1)
+
+    @cached_property
+    def _sizes(self) -> list[int]:
+        sizes = self._endings(self._lengths > 0).flip(0).cumsum(0).flip(0)[: self.horizon]
+        return sizes[sizes > 0].tolist()
+
+    @cached_property
+    def _lost(self) -> list[int]:
+        return self._endings((self._lengths > 0) & ~self.episodes.terminated & ~self.cut_with_state).tolist()
+
+    def _endings(self, chosen: Tensor) -> Tensor:
+        """How many chosen episodes end at each step; the entry after the horizon holds all the later ones."""
+        steps = (self._lengths[chosen] - 1).clamp(max=self.horizon)
+        return self.group.total(steps.bincount(minlength=self.horizon + 1))

@@ -1,0 +1,196 @@
+"""`stationary=True`: every level reweights the logged steps of all levels.
+
+Each level's weights are Φθ + c for the same Φ, so after one pass over the steps the levels run on d × d matrices.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from qmmr_torch.discriminators.features import Features
+from qmmr_torch.discriminators.ridge import Ridge
+from qmmr_torch.errors import InputError
+from qmmr_torch.levels import Level, Levels
+from qmmr_torch.solvers.method import RIDGE_STEPS, Method
+from qmmr_torch.solvers.trace import Trace
+from qmmr_torch.tuning import Sample, tune
+from qmmr_torch.uncertainty.critic import Critique, gap_variance, held_out, unmatched_share
+from qmmr_torch.uncertainty.support import Support
+
+_GROUPS = 16  # the critic's residuals are computed for this many runs of neighboring levels
+
+
+@dataclass(frozen=True)
+class Pool:
+    """All steps as one level. Logged pair `rows[i]` led to state `successors[i]`; episodes began at `starts`."""
+
+    level: Level
+    rows: Tensor
+    successors: Tensor
+    starts: Tensor
+
+    @staticmethod
+    def of(run: Levels) -> "Pool":
+        if run.targets[0].step_dependent:
+            raise InputError(
+                "stationary=True needs a target that does not depend on the step, and this one takes `step`."
+            )
+        episodes = run.episodes
+        counts = episodes.lengths + run.cut_with_state
+        owners = torch.arange(len(episodes), device="cpu").repeat_interleave(counts)
+        steps = torch.arange(len(owners), device="cpu") - (counts.cumsum(0) - counts)[owners]
+        logged, goes_on = steps < episodes.lengths[owners], steps + 1 < counts[owners]
+        ended = logged & ~goes_on & episodes.terminated[owners]
+        lost = logged & ~goes_on & ~ended
+        # A step with an unknown next state cannot be used. Dropping only those would make endings look too common, so
+        # the same share of that step's endings is dropped too.
+        longest = int(run.group.gather(counts.max()).max())
+        losses, survivals = (run.group.total(steps[each].bincount(minlength=longest)) for each in (lost, goes_on))
+        used = goes_on | (ended & (run.keys(owners, steps) >= (losses / (losses + survivals).clamp(min=1))[steps]))
+        size = run.group.count(int(used.sum()))
+        if not size:
+            raise InputError("stationary=True needs steps whose next state is known, and these logs have none.")
+        order = (~used * 1 + ~logged * 1).argsort(stable=True)
+        places = order.argsort()
+        level = run.assemble(0, owners[order], steps[order], int(used.sum()), size, size)
+        rows = goes_on.nonzero()[:, 0]
+        return Pool(level, places[rows], places[rows + 1], places[steps == 0])
+
+
+class _Chain:
+    """One step of the target policy in the features: forward on moments, and backward on values."""
+
+    def __init__(self, pool: Pool, features: Features) -> None:
+        level, run = pool.level, pool.level.run
+        self.level, self.features, self.pool = level, features, pool
+        self._cross = features.transition(pool.rows, pool.successors, 0)
+        self._back = self._cross.t()
+        arrivals, goes_on, starts = (
+            run.zeros(len(level.owners), 1),
+            run.zeros(features.rows, 1),
+            run.zeros(len(level.owners), 1),
+        )
+        arrivals[pool.successors], goes_on[pool.rows], starts[pool.starts] = 1, 1, level.count / run.count
+        self._arrivals, self._goes_on, self._survival = (
+            features.expected(arrivals),
+            features.logged(goes_on),
+            level.mean(goes_on),
+        )
+        self.starts, self.start = starts, features.expected(starts)
+        self.rewards, self.mean_reward = features.logged(level.rewards[:, None]), level.mean(level.rewards)
+
+    def forward(self, coefficients: Tensor, constant: Tensor) -> tuple[Tensor, Tensor]:
+        """The moments and the mass that the weights Φθ + c send to the next level."""
+        moments = self._cross @ coefficients + self._arrivals * constant
+        return moments, (self._goes_on * coefficients).sum(0) + self._survival * constant
+
+    def critics(self, system: Ridge, levels: int) -> tuple[Tensor, Tensor]:
+        """θ [d, levels + 1] and c [levels + 1] of Q at each level; the last Q is zero."""
+        run = self.level.run
+        coefficients, constants = run.zeros(levels + 1, self.features.size, 1), run.zeros(levels + 1, 1)
+        for step in reversed(range(levels)):
+            later, offset = coefficients[step + 1], constants[step + 1]
+            moments = self.rewards + run.discount * (self._back @ later + self._goes_on * offset)
+            mean = self.mean_reward + run.discount * ((self._arrivals * later).sum(0) + self._survival * offset)
+            coefficients[step], constants[step] = system.represent(moments, mean, RIDGE_STEPS)
+        return coefficients[..., 0].T, constants[:, 0]
+
+    def targets(self, coefficients: Tensor, constants: Tensor) -> Tensor:
+        """[k, C], r + γV(s′) for each of C critics."""
+        future = self.level.run.zeros(self.features.rows, len(constants))
+        future[self.pool.rows] = (self.features.at_target(coefficients) + constants)[self.pool.successors]
+        return self.level.rewards[:, None] + self.level.run.discount * future
+
+
+def tune_pooled(pool: Pool, method: Method) -> Method:
+    def pilot(method: Method) -> list[Sample]:
+        chain, horizon = _Chain(pool, method.functions(pool.level).features), min(pool.level.run.horizon, 500)
+        coefficients, constants = chain.critics(method.critic(chain.features), horizon)
+        later = sorted({1 + horizon * part // 4 for part in range(4)})
+        targets = chain.targets(coefficients[:, later], constants[later])
+        return [Sample(pool.level, column[:, None]) for column in targets.T]
+
+    return tune(pool.level.count, pool.level, method, pilot)
+
+
+def match_pooled(pool: Pool, method: Method) -> tuple[Trace, Critique]:
+    """Algorithm 1 for one policy, on pooled steps, and the critic's view of it."""
+    level, run = pool.level, pool.level.run
+    functions = method.functions(level)
+    features, (system, steps, budget) = functions.features, method.solver.linear_form(functions)
+    chain, critic = _Chain(pool, features), method.critic(features)
+    trace = Trace.empty(run, level.count, max(run.horizon, int(run.episodes.lengths.max())))
+    # One episode's share of a level can be spread over as many steps as it has, and the budget grows to match.
+    budget = math.inf if budget is None else budget * (level.count / run.count) ** 0.5
+    mean = features.mean[:, None]
+
+    target, mass = chain.start, run.zeros(1) + 1
+    records = []
+    for step in range(run.horizon):
+        coefficients, constant = system.represent(target, mass, steps)
+        total, centered = (mean * coefficients).sum(0) + constant, critic.apply(coefficients)
+        total = total.clamp(-budget, budget)
+        variance = (coefficients * centered).sum(0).clamp(min=0)
+        shrink = ((budget**2 - total.square()) / variance).nan_to_num(1.0).clamp(0, 1).sqrt()
+        coefficients, constant = coefficients * shrink, total - (mean * coefficients).sum(0) * shrink
+        gap = centered * shrink + mean * total - target
+        trace.matching_loss[step], trace.mass[step], trace.pressed[step] = (
+            functions.loss(gap, total - mass),
+            total,
+            shrink < 1,
+        )
+        trace.second_moment[step] = (variance * shrink.square() + total.square()).sqrt()
+        trace.rewards[step] = (chain.rewards * coefficients).sum(0) + chain.mean_reward * constant
+        records.append(
+            (coefficients, constant, gap, total - mass, unmatched_share(method, level, gap, target) * mass.abs())
+        )
+        target, mass = chain.forward(coefficients, constant)
+    *columns, stranded = (torch.cat(parts, -1) for parts in zip(*records, strict=True))
+    return trace, _criticize(
+        chain, critic, trace, stranded[:, None], *(each * trace.discounts[:, 0] for each in columns)
+    )
+
+
+def _criticize(
+    chain: _Chain,
+    critic: Ridge,
+    trace: Trace,
+    stranded: Tensor,
+    coefficients: Tensor,
+    constants: Tensor,
+    gaps: Tensor,
+    mass_gaps: Tensor,
+) -> Critique:
+    """The last four arguments have a discounted column for each level. This also fills in the trace's weights."""
+    level, run, pool, features = chain.level, chain.level.run, chain.pool, chain.features
+    values, offsets = chain.critics(critic, run.horizon)
+    bias = (values[:, :-1] * gaps).sum() + (offsets[:-1] * mass_gaps).sum()
+
+    groups = torch.arange(run.horizon, device="cpu").tensor_split(min(_GROUPS, run.horizon))
+    later = [int(group[len(group) // 2]) + 1 for group in groups]
+    coefficients, constants, gaps, mass_gaps = (
+        torch.stack([each[..., group].sum(-1) for group in groups], -1)
+        for each in (coefficients, constants, gaps, mass_gaps)
+    )
+    weights = features.at_logged(coefficients) + constants
+    residuals = held_out(critic, chain.targets(values[:, later], offsets[later]), weights)
+    # All levels' critics err alike, so their doubts add as deviations and not as variances.
+    doubt = gap_variance(critic, gaps, mass_gaps, level.mean(residuals.square())).clamp(min=0).sqrt().sum().square()
+
+    per_episode = run.count / level.count
+    terms = run.zeros(len(run.episodes)).index_add(
+        0, level.episodes.to(run.device), (weights * residuals).sum(1) * per_episode
+    )
+    terms += (features.at_target(values[:, :1]) + offsets[0])[pool.starts, 0]
+    trace.weights[level.steps[: features.rows], level.episodes, 0] = weights.sum(1) * per_episode
+    for column, group in zip(weights.abs().T, groups, strict=True):
+        trace.leverage[group] = (
+            run.group.gather(torch.cat([column, run.zeros(1)]).max()).max() / trace.discounts[group].sum()
+        )
+
+    support, visits = Support(run), chain.starts.clone()
+    visits[pool.successors] += weights.sum(1, keepdim=True)[pool.rows]
+    support.add(level, visits)
+    return Critique(terms[:, None], bias[None], doubt[None], stranded, support.finish(), None)

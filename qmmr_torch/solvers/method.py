@@ -1,0 +1,66 @@
+"""A discriminator and a solver together, with what was chosen for them from the data."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+from qmmr_torch.discriminators.features import Dense, Features
+from qmmr_torch.discriminators.protocol import Discriminator, Functions
+from qmmr_torch.discriminators.ridge import Ridge, ridge, spread
+from qmmr_torch.levels import Level
+from qmmr_torch.solvers.protocol import Solver
+
+RIDGE_STEPS = 4
+_KEPT_BYTES = 2**29
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A penalty and the discriminator's log-scales, picked by the data out of exp(`log_candidates`) fixed in advance."""
+
+    penalty: float
+    scales: Tensor
+    log_candidates: float
+
+
+@dataclass(frozen=True)
+class Method:
+    discriminator: Discriminator
+    solver: Solver
+    choice: Choice | None = None
+    _kept: dict[int, Functions | dict[Any, Any]] = field(default_factory=dict, init=False)
+
+    def functions(self, level: Level) -> Functions:
+        """The level's class. The critic asks again, so its features are kept if they fit, or else its Gram matrix."""
+        kept = self._kept.get(level.step)
+        if isinstance(kept, Functions):
+            return kept
+        functions = self.discriminator.at(level, self.choice and self.choice.scales)
+        features, room = functions.features, _KEPT_BYTES / len(level.run)
+        if kept is not None:
+            features.memo = kept
+        elif isinstance(features, Dense) and (room := room - 16 * features.size**2) >= 0:
+            fits = len(level.owners) * (1 + len(level.mixes)) * features.size * features.dtype.itemsize <= room
+            # Every process must keep the same Gram matrices, since computing one needs them all.
+            self._kept[level.step] = functions if fits and level.run.group.size == 1 else features.memo
+        return functions
+
+    def critic(self, features: Features) -> Ridge:
+        """The regression that judges the weights. It must be sharp even where the solver's penalty is not."""
+        return ridge(features, self.choice.penalty if self.choice else 0.03 * spread(features) / features.level.count)
+
+    def carry(self, level: Level, features: Features, weights: Tensor) -> Tensor:
+        """The weights [k, P] that the next level starts from.
+
+        An episode that was cut in an unknown state has not ended, so it hands its weight over to similar episodes that
+        went on, by one more matching step.
+        """
+        unfinished = level.run.unfinished(level)
+        if unfinished is None:
+            return weights
+        known, lost = (rows.to(weights.device) for rows in unfinished)
+        orphaned = weights.new_zeros(weights.shape).index_copy(0, lost, weights[lost])
+        heirs = self.critic(features.select(unfinished[0]))
+        received = heirs.vector(features.logged(orphaned), level.mean(orphaned), RIDGE_STEPS)
+        return (weights - orphaned).index_add(0, known, received)

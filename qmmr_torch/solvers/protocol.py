@@ -1,0 +1,78 @@
+"""One level's problem, its solution, and what a solver must offer."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from qmmr_torch.discriminators.features import Features
+from qmmr_torch.discriminators.protocol import Discriminator, Functions
+from qmmr_torch.discriminators.ridge import Ridge
+from qmmr_torch.errors import InputError
+from qmmr_torch.levels import Level
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Find weights [k, P] on the logged pairs that every f takes for the target measure.
+
+    That measure puts `on_target` [m, P] on the states followed by the policy, plus `on_logged` [k, P] on the logged
+    pairs. In Algorithm 1 these are `previous`, the last level's weights, and zero.
+    """
+
+    level: Level
+    previous: Tensor
+    on_target: Tensor
+    on_logged: Tensor | None = None
+
+    @property
+    def mass(self) -> Tensor:
+        """[P], the target measure's total."""
+        return self.level.mean(self.on_target) + (0 if self.on_logged is None else self.level.mean(self.on_logged))
+
+    def moments(self, features: Features) -> Tensor:
+        """[d, P], the features' mean under the target measure."""
+        return features.expected(self.on_target) + (0 if self.on_logged is None else features.logged(self.on_logged))
+
+    def train(self, functions: Functions, weights: Tensor) -> Functions:
+        """Let the class's hidden units respond to `weights`."""
+        return functions.trained(weights if self.on_logged is None else weights - self.on_logged, self.on_target)
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The weights [k, P], and after each iteration the matching loss and the second moment, [iterations, P]."""
+
+    weights: Tensor
+    losses: Tensor
+    second_moments: Tensor
+    pressed: Tensor  # [P], whether the budget held the weights back
+
+    @staticmethod
+    def of(weights: Tensor, curves: list[tuple[Tensor, Tensor]], budget: float | None) -> "Solution":
+        losses, second_moments = (torch.stack(curve) for curve in zip(*curves, strict=True))
+        return Solution(weights, losses, second_moments, second_moments[-1] >= 0.999 * (budget or torch.inf))
+
+
+class Solver(ABC):
+    """To add one, write `solve`."""
+
+    automatic = False  # whether `with_penalty` should be given a penalty chosen from the data
+
+    @abstractmethod
+    def solve(self, problem: Problem, functions: Functions) -> Solution:
+        """Weights for one level. They may depend on nothing but the arguments."""
+
+    def pose(self, level: Level, previous: Tensor) -> Problem:
+        return Problem(level, previous, previous)
+
+    def check(self, discriminator: Discriminator) -> None:  # noqa: B027
+        """Refuse a class that this solver cannot work with."""
+
+    def with_penalty(self, penalty: float) -> "Solver":
+        return self
+
+    def linear_form(self, functions: Functions) -> tuple[Ridge, int, float | None]:
+        """The solver as repeated ridge solves: the system, their number and the budget. Pooled levels need this."""
+        raise InputError(f"stationary=True works with ProjectedGradient and Exact, not with {type(self).__name__}.")

@@ -1,0 +1,155 @@
+"""From a run's weights and its critique to each policy's result."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from qmmr_torch.levels import Levels
+from qmmr_torch.result import Result
+from qmmr_torch.solvers.method import Method
+from qmmr_torch.solvers.trace import Trace
+from qmmr_torch.uncertainty import verdict
+from qmmr_torch.uncertainty.behavior import logged_returns
+from qmmr_torch.uncertainty.bounds import theorem_bound, tight_bound
+from qmmr_torch.uncertainty.critic import Critique
+from qmmr_torch.uncertainty.interval import Noise, interval
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """A result, and what else a paired comparison needs."""
+
+    result: Result
+    doubt: float
+
+
+def assess(run: Levels, method: Method, trace: Trace, critique: Critique, settings: dict[str, Any]) -> list[Assessment]:
+    """One assessment for each of the run's policies."""
+    returns, logged_rewards = logged_returns(run)
+    behavior_value = float(run.group.total(returns.sum())) / run.count
+    returns_vary = Noise.of(returns, run.count, run.group).standard_error > 1e-12 * abs(behavior_value)
+    stationary, confidence = settings["stationary"], settings["confidence"]
+    obstacle = _obstacle(run, stationary)
+    span = max(run.reward_range[1], 0.0) - min(run.reward_range[0], 0.0)
+    log_failure = math.log(1 - confidence) - (method.choice.log_candidates if method.choice else 0.0)
+    if method.choice:
+        settings = settings | {
+            "chosen_penalty": method.choice.penalty,
+            "chosen_log_scales": method.choice.scales.tolist(),
+        }
+
+    def assess_one(policy: int) -> Assessment:
+        def own(values: Tensor) -> Tensor:
+            return values[..., policy].cpu().contiguous()
+
+        estimate, bias, doubt = (
+            float(own(trace.estimate)),
+            float(own(critique.bias)),
+            float(own(critique.doubt).abs().sqrt()),
+        )
+        terms, mass = own(critique.terms), own(trace.mass)
+        loss, second_moment = own(trace.matching_loss), own(trace.second_moment)
+        noise, steps = Noise.of(terms, run.count, run.group), mass.abs() * trace.discounts[:, 0].cpu()
+        evidence = verdict.Evidence(
+            count=run.count,
+            estimate=estimate,
+            interval=interval(estimate, noise, bias, doubt, confidence),
+            value_range=run.value_range,
+            noise=noise,
+            bias=bias,
+            doubt=doubt,
+            returns_vary=returns_vary or math.isnan(behavior_value),
+            importance=steps * (steps > 1e-3) / steps.sum(),
+            mass=mass,
+            second_moment=second_moment,
+            effective_sample_size=own(trace.effective_sample_size()),
+            pressed=own(trace.pressed),
+            stranded=own(critique.stranded),
+            unsupported=own(critique.unsupported),
+            cross_check=None if critique.cross_check is None else _cross_check(run, own(critique.cross_check), terms),
+            stationary=stationary,
+        )
+        warnings, bounded = (
+            verdict.warnings(evidence),
+            (loss, second_moment, run.count, span, run.discount, log_failure),
+        )
+        gain_noise = Noise.of(terms - returns, run.count, run.group)
+        result = Result(
+            estimate=estimate,
+            interval=evidence.interval,
+            reliable=not warnings,
+            warnings=warnings,
+            notes=_notes(run, method, obstacle, settings["reward_range"] is not None, evidence),
+            bound=math.inf if obstacle else theorem_bound(*bounded),
+            tight_bound=math.inf if obstacle else tight_bound(*bounded),
+            standard_error=noise.standard_error,
+            bias=bias,
+            behavior_value=behavior_value,
+            gain_interval=interval(estimate - behavior_value, gain_noise, bias, doubt, confidence),
+            weights=own(trace.weights),
+            matching_loss=loss,
+            second_moment=second_moment,
+            effective_sample_size=evidence.effective_sample_size,
+            leverage=own(trace.leverage),
+            unsupported=evidence.unsupported,
+            logged_rewards=logged_rewards,
+            reweighted_rewards=own(trace.rewards),
+            influence=noise.deviations,
+            lengths=run.episodes.lengths,
+            source_rows=run.episodes.source_rows,
+            horizon=run.horizon,
+            discount=run.discount,
+            confidence=confidence,
+            stationary=stationary,
+            settings=settings,
+        )
+        global LAST
+        LAST = evidence  # DEBUG
+        return Assessment(result, doubt)
+
+    return [assess_one(policy) for policy in range(len(run.targets))]
+
+
+def _cross_check(run: Levels, robust: Tensor, terms: Tensor) -> tuple[float, float] | None:
+    """Importance weights with heavy tails say little, and hide that they do."""
+    noise = Noise.of(robust - terms, run.count, run.group)
+    value = float(run.group.total(robust.sum())) / run.count
+    return (value, noise.standard_error) if noise.freedom >= 10 and math.isfinite(noise.standard_error) else None
+
+
+def _obstacle(run: Levels, stationary: bool) -> str | None:
+    """Why Theorem 1 does not apply, if it does not."""
+    if stationary:
+        return "stationary=True, whose weights depend on later steps; it assumes dynamics that do not depend on time"
+    if any(map(run.loses_states, range(len(run)))):
+        return "episodes cut before the horizon in an unknown state, whose weight went to similar episodes that went on"
+    return None
+
+
+def _notes(run: Levels, method: Method, obstacle: str | None, declared: bool, evidence: verdict.Evidence) -> list[str]:
+    notes = ["The interval is approximate. It assumes that the observations hold all that the logging policy acted on."]
+    if obstacle:
+        notes.append(f"Theorem 1 does not cover {obstacle}. So there is no bound.")
+    else:
+        notes.append(
+            "The bounds hold if the target's Q-function is in the discriminator's class, which logs cannot verify."
+        )
+        if method.choice:
+            notes[-1] += " They allow for the choice of the penalty and the scales from the data."
+        if not run.targets[0].exact:
+            notes[-1] += " They treat the actions sampled from the target as the target."
+        if not declared:
+            low, high = run.reward_range
+            notes.append(
+                f"The bounds use the observed reward range, {low:.4g} to {high:.4g}. Declare the true one with reward_range."
+            )
+    if evidence.cross_check is not None:
+        notes.append(
+            f"Cross-check with the logged probabilities: doubly robust importance sampling gives {evidence.cross_check[0]:.4g}."
+        )
+    elif run.episodes.behavior_log_prob is not None:
+        reason = "it is not run on pooled steps" if evidence.stationary else "importance sampling says too little here"
+        notes.append(f"There is no cross-check with the logged probabilities: {reason}.")
+    return notes
