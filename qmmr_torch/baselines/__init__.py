@@ -2,7 +2,10 @@
 
 from collections.abc import Callable
 
+from qmmr_torch.baselines.fqe import linear_fqe, tabular_fqe
 from qmmr_torch.baselines.importance import on_policy, pdis, trajectory_is, wis, wpdis
+from qmmr_torch.baselines.minimax import mwl
+from qmmr_torch.baselines.neural import neural_fqe, wdr
 from qmmr_torch.baselines.problem import Estimate
 
 BASELINES: dict[str, Callable[..., Estimate]] = {
@@ -11,6 +14,24 @@ BASELINES: dict[str, Callable[..., Estimate]] = {
     "pdis": pdis,
     "wis": wis,
     "wpdis": wpdis,
+    "tabular_fqe": tabular_fqe,
+    "linear_fqe": linear_fqe,
+    "neural_fqe": neural_fqe,
+    "wdr": wdr,
+    "mwl": mwl,
 }
 
-__all__ = ["BASELINES", "Estimate", "on_policy", "pdis", "trajectory_is", "wis", "wpdis"]
+__all__ = [
+    "BASELINES",
+    "Estimate",
+    "linear_fqe",
+    "mwl",
+    "neural_fqe",
+    "on_policy",
+    "pdis",
+    "tabular_fqe",
+    "trajectory_is",
+    "wdr",
+    "wis",
+    "wpdis",
+]

@@ -19,14 +19,10 @@ from qmmr_torch.errors import InputError
 
 @dataclass(frozen=True)
 class Weighted:
-    """A level's cumulative weights before and after its action, 1/n included.
-
-    Both, and the weights of the episodes that ended earlier, have been divided by `total` in self-normalized form.
-    """
+    """A level's cumulative weights, 1/n included. Self-normalizing divided them, and all earlier ones, by `total`."""
 
     level: Level
-    before: Tensor
-    after: Tensor
+    weights: Tensor
     total: Tensor
 
 
@@ -45,14 +41,14 @@ def cumulative_weights(problem: Problem, shares: Tensor, normalized: bool, ratio
     logged = check_probabilities(problem.episodes) if ratios else None
     weights, ended = shares, shares.new_zeros(())
     for step in problem.steps:
-        level, before = problem.level(step), weights
+        level = problem.level(step)
         if logged is not None:
             wanted = problem.target.log_prob(level.observations, level.actions, step, level.rows)
             weights = weights * (wanted.double() - logged[level.rows].to(weights)).exp()
         total = weights.sum() + ended if normalized else torch.ones_like(ended)
         if total > 0:
             weights, ended = weights / total, ended / total
-        yield Weighted(level, before, weights, total)
+        yield Weighted(level, weights, total)
         ended = ended + weights[level.ends].sum()
         inherited = shares[~level.ends].sum() / shares[level.continues].sum() if bool(level.cut.any()) else 1.0
         weights, shares = weights[level.continues] * inherited, shares[level.continues]
@@ -80,7 +76,7 @@ def _per_decision(problem: Problem, normalized: bool, ratios: bool = True) -> Es
         value = shares.new_zeros(())
         for each in cumulative_weights(problem, shares, normalized, ratios):
             _check_mass(each)
-            value = value + problem.discount**each.level.step * each.after @ each.level.rewards
+            value = value + problem.discount**each.level.step * each.weights @ each.level.rewards
         return value
 
     return with_interval(problem, estimator)
@@ -92,7 +88,7 @@ def _per_trajectory(problem: Problem, normalized: bool) -> Estimate:
         value = shares.new_zeros(())
         for each in cumulative_weights(problem, shares, normalized):
             _check_mass(each)
-            value = value / each.total + each.after @ (returns[each.level.owners] * each.level.ends)
+            value = value / each.total + each.weights @ (returns[each.level.owners] * each.level.ends)
         return value
 
     return with_interval(problem, estimator)

@@ -113,35 +113,36 @@ class Problem:
             parts.append(torch.einsum("sa,sa...->s...", probabilities[states], values))
         return torch.cat(parts)
 
-    def future(self, level: Level, next_q: PairFunction | None) -> tuple[Tensor, Tensor]:
-        """Each pair's discounted next value γ·Q(s', π), and the weight that it has in a regression.
+    def backward(self, regress: Callable[[Level, Tensor, Tensor], PairFunction]) -> Tensor:
+        """Fitted Q-evaluation. Returns Q_0(s, π) at each episode's first state.
 
-        A cut episode's next state is its final observation. Where the logs lack that, the pair weighs 0 and the pairs
-        that continue share its weight, so that terminations keep their true frequency.
+        From the last step to the first, `regress(level, targets, weights)` fits Q_h to r + γ·Q_{h+1}(s', π).
         """
-        values, weights, cut = torch.zeros_like(level.rewards), torch.ones_like(level.rewards), level.cut
+        q = None
+        for step in reversed(self.steps):
+            level = self.level(step)
+            q = regress(level, *self._backup(level, q))
+        assert q is not None
+        return self.expect(q, level.observations, 0, level.rows)
+
+    def _backup(self, level: Level, next_q: PairFunction | None) -> tuple[Tensor, Tensor]:
+        """A cut episode's next state is its final observation. Where the logs lack that, the pair weighs 0 and the
+        pairs that continue share its weight, so that terminations keep their true frequency.
+        """
+        future, weights, cut = torch.zeros_like(level.rewards), torch.ones_like(level.rewards), level.cut
         if next_q is None:
-            return values, weights
+            return level.rewards, weights
         rows = level.rows[level.continues.cpu()] + 1
         following = self.episodes.observations_at(rows, self.device)
-        values[level.continues] = self.expect(next_q, following, level.step + 1, rows)
+        future[level.continues] = self.expect(next_q, following, level.step + 1, rows)
         if bool(cut.any()):
             if self.episodes.final_observations is None or self.target.per_row:
                 weights[level.continues], weights[cut] = 1 + int(cut.sum()) / len(rows), 0.0
             else:
                 finals = take(self.episodes.final_observations, level.owners[cut.cpu()])
                 finals = map_leaves(lambda leaf: leaf.to(self.device), finals)
-                values[cut] = self.expect(next_q, finals, level.step + 1, None)
-        return self.discount * values, weights
-
-    def backward(self, regress: Callable[[Level, Tensor, Tensor], PairFunction]) -> Estimate:
-        """Fitted Q-evaluation: `regress(level, future, weights)` fits Q_h to r + γ·Q_{h+1}(s', π), last step first."""
-        q = None
-        for step in reversed(self.steps):
-            level = self.level(step)
-            q = regress(level, *self.future(level, q))
-        assert q is not None
-        return Estimate(self.expect(q, level.observations, 0, level.rows).mean().item())
+                future[cut] = self.expect(next_q, finals, level.step + 1, None)
+        return level.rewards + self.discount * future, weights
 
 
 def take(observations: Observations, indices: Tensor) -> Observations:
