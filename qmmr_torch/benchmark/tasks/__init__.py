@@ -25,8 +25,12 @@ TASKS: dict[str, Callable[[], Task]] = {
 }
 
 
-@cache
-def make_task(name: str) -> Task:
+def check_task(name: str) -> None:
     if name not in TASKS:
         raise InputError(f"There is no task {name!r}. The tasks are: {', '.join(TASKS)}.")
+
+
+@cache
+def make_task(name: str) -> Task:
+    check_task(name)
     return TASKS[name]()

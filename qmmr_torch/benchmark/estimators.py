@@ -1,0 +1,145 @@
+"""The estimators that the benchmark can run, behind one interface."""
+
+import dataclasses
+import importlib.metadata
+import inspect
+import re
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+
+import qmmr_torch
+from qmmr_torch.baselines import BASELINES, Estimate, critic, neural
+from qmmr_torch.baselines.problem import Problem
+from qmmr_torch.benchmark.d3rlpy_fqe import d3rlpy_fqe, import_d3rlpy
+from qmmr_torch.benchmark.records import Outcome
+from qmmr_torch.benchmark.tasks.task import Policy
+from qmmr_torch.data.episodes import Episodes
+from qmmr_torch.errors import InputError
+
+BUILT_IN: dict[str, dict[str, Any]] = {
+    "qmmr": {},
+    "qmmr_stationary": {"stationary": True},
+    **{name: {"estimator": name} for name in (*BASELINES, "d3rlpy")},
+}
+_SET_BY_THE_BENCHMARK = ("episodes", "policy", "horizon", "discount", "confidence", "seed", "device")
+
+
+def clock() -> np.ndarray:
+    """Wall seconds and processor seconds."""
+    return np.array([time.perf_counter(), time.process_time()])
+
+
+@dataclass
+class Trial:
+    """One dataset, and the critics that `neural_fqe` and `wdr` share on it. Each is charged their training."""
+
+    episodes: Episodes
+    policies: dict[str, Policy]
+    horizon: int
+    seed: int
+    device: str
+    time_saved: np.ndarray = field(default_factory=lambda: np.zeros(2))
+    _critics: dict[str, tuple[critic.Critic, np.ndarray]] = field(default_factory=dict)
+
+    def problem(self, policy: str) -> Problem:
+        return Problem(self.episodes, self.policies[policy], self.horizon, 1.0, 0.95, self.seed, self.device)
+
+    def fitted(self, policy: str) -> critic.Critic:
+        if policy in self._critics:
+            self.time_saved += self._critics[policy][1]
+        else:
+            start = clock()
+            self._critics[policy] = critic.fit_critic(self.problem(policy)), clock() - start
+        return self._critics[policy][0]
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """A `kind` of estimator, which is "qmmr", "d3rlpy" or a baseline's name, with keyword arguments for it."""
+
+    name: str
+    kind: str
+    options: dict[str, Any]
+
+    @property
+    def function(self) -> Callable[..., Any]:
+        return qmmr_torch.evaluate if self.kind == "qmmr" else {**BASELINES, "d3rlpy": d3rlpy_fqe}[self.kind]
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """Plain values, defaults included, so that a changed default also makes earlier records stale."""
+        parameters = inspect.signature(self.function).parameters
+        defaults = {name: each.default for name, each in parameters.items() if name not in _SET_BY_THE_BENCHMARK}
+        return {"estimator": self.kind, "release": _release(), **_describe(defaults | self.options)}
+
+    def __call__(self, trial: Trial) -> dict[str, Outcome]:
+        options = {"horizon": trial.horizon, "seed": trial.seed, "device": trial.device, **self.options}
+        if self.kind != "qmmr":
+            estimates = {name: self._baseline(trial, name, options) for name in trial.policies}
+            return {name: Outcome(each.estimate, each.interval, each.bound) for name, each in estimates.items()}
+        if len(trial.policies) > 1:
+            results = qmmr_torch.compare(trial.episodes, dict(trial.policies), **options).results
+        else:
+            results = {name: self.function(trial.episodes, each, **options) for name, each in trial.policies.items()}
+        return {
+            name: Outcome(each.estimate, each.interval, each.bound, each.reliable, list(each.warnings))
+            for name, each in results.items()
+        }
+
+    def _baseline(self, trial: Trial, policy: str, options: dict[str, Any]) -> Estimate:
+        if self.kind == "neural_fqe":
+            return neural.direct(trial.fitted(policy))
+        if self.kind == "wdr":
+            return neural.doubly_robust(trial.problem(policy), trial.fitted(policy))
+        return self.function(trial.episodes, trial.policies[policy], **options)
+
+
+def make_estimator(name: str, variants: Mapping[str, Any] | None = None) -> Estimator:
+    """A variant is keyword arguments of `evaluate`, or of the baseline that its key `estimator` names."""
+    known = {**BUILT_IN, **(variants or {})}
+    if name not in known:
+        raise InputError(f"There is no estimator {name!r}. The estimators are: {', '.join(known)}.")
+    if not re.fullmatch(r"\w[\w.+-]{0,63}", name, re.ASCII):
+        raise InputError(f"{name!r} names a folder, so it must be at most 64 letters, digits and signs of _.+-")
+    if not isinstance(known[name], Mapping):
+        raise InputError(f"The variant {name} must be keyword arguments, as in {{stationary: true}}.")
+    options = dict(known[name])
+    kind = options.pop("estimator", "qmmr")
+    if kind not in ("qmmr", "d3rlpy", *BASELINES):
+        raise InputError(f"The variant {name} has estimator={kind}. Choose qmmr, d3rlpy, {', '.join(BASELINES)}.")
+    estimator = Estimator(name, kind, options)
+    allowed = [key for key in inspect.signature(estimator.function).parameters if key not in _SET_BY_THE_BENCHMARK]
+    if unknown := [str(key) for key in options if key not in allowed]:
+        raise InputError(
+            f"The variant {name} cannot set {', '.join(unknown)}. It may set: {', '.join(allowed) or '-'}."
+        )
+    if kind == "d3rlpy":
+        import_d3rlpy()  # a missing library is an error now, and no refusal to record
+    return estimator
+
+
+def _release() -> str:
+    try:
+        return importlib.metadata.version("qmmr-torch")
+    except importlib.metadata.PackageNotFoundError:
+        return "unknown"
+
+
+def _describe(value: Any) -> Any:
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, Mapping):
+        return {str(key): _describe(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_describe(item) for item in value]
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        fields = {each.name: _describe(getattr(value, each.name)) for each in dataclasses.fields(value)}
+        return {"class": type(value).__name__, **fields}
+    if isinstance(value, torch.nn.Module) or not hasattr(value, "__qualname__"):
+        return re.sub(r" at 0x[0-9a-f]+", "", repr(value))
+    return f"{value.__module__}.{value.__qualname__}"
