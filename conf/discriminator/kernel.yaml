@@ -1,4 +1,4 @@
 _target_: qmmr_torch.Kernel
 bandwidth: 1.0
-rank: 512
+rank: 256
 radius: null

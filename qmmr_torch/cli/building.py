@@ -81,10 +81,10 @@ def build_space(node: Any, key: str) -> Any:
             return gymnasium.spaces.Discrete(node)
         if "n" in node:
             return gymnasium.spaces.Discrete(**node)
-        arrays = {
-            name: np.float32(value) for name, value in node.items() if isinstance(value, list) and name != "shape"
+        bounds: Any = {
+            name: np.array(node[name], np.float32) for name in ("low", "high") if isinstance(node.get(name), list)
         }
-        return gymnasium.spaces.Box(**node | arrays)
+        return gymnasium.spaces.Box(**node | bounds)
     except (AssertionError, TypeError, ValueError, OverflowError) as error:
         raise InputError(
             f"{key}={node} is no space ({error}). Write 4, [3,2], {{n:4,start:1}} or {{low:-1,high:1,shape:[2]}}."

@@ -9,14 +9,16 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stderr, suppress
+from importlib import resources
 from pathlib import Path
+from string import Template
 from typing import Any, TextIO, cast
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, InstantiationException, MissingConfigException
 from hydra.types import RunMode
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from yaml import YAMLError
 
@@ -26,13 +28,18 @@ Job = Callable[[DictConfig], None]
 
 _USAGE_ERRORS = (InputError, HydraException, OmegaConfBaseException, YAMLError)
 _FULL_ERROR = "HYDRA_FULL_ERROR"
+_CONF = "qmmr_torch.conf"
 
 
 def run_program(name: str, job: Job, arguments: Sequence[str] | None = None) -> None:
     """Run `job` on conf/<name>.yaml with the command line's overrides, or with `arguments` in their place."""
     wants_traceback = os.environ.get(_FULL_ERROR) == "1"
-    program = hydra.main("pkg://qmmr_torch.conf", name, version_base="1.3")(_guarded(job, wants_traceback))
+    program = hydra.main(f"pkg://{_CONF}", name, version_base="1.3")(_guarded(job, wants_traceback))
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
     try:
+        if [argument for argument in arguments if argument.startswith("-")] in (["--help"], ["-h"]):
+            print(_help(name, [argument for argument in arguments if not argument.startswith("-")]))
+            return
         with _command_line(arguments), redirect_stderr(cast(TextIO, _WithoutPreamble(sys.stderr))):
             program()
     except KeyboardInterrupt:
@@ -41,13 +48,25 @@ def run_program(name: str, job: Job, arguments: Sequence[str] | None = None) -> 
     except Exception as error:
         if wants_traceback or not _is_bad_input(error):
             raise
-        print(f"qmmr-{name}: error: {_explain(error)}", file=sys.stderr)
+        sys.stderr.write(f"qmmr-{name}: error: {_explain(error)}\n")  # in one piece: processes share the stream
         raise SystemExit(2) from None
 
 
 def run_folder() -> Path:
     """The folder of the job that is running."""
     return Path(HydraConfig.get().runtime.output_dir)
+
+
+def _help(name: str, overrides: list[str]) -> str:
+    """What Hydra would print, without its search for the groups, which takes most of a second."""
+    with hydra.initialize_config_module(_CONF, version_base="1.3"):
+        config = hydra.compose(name, overrides, return_hydra_config=True)
+    groups = ""
+    for group in sorted(Path(str(resources.files(_CONF))).iterdir()):
+        if options := sorted(path.stem for path in group.glob("*.yaml")):
+            groups += f"{group.name}: {', '.join(options)}\n"
+    settings = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
+    return Template(config.hydra.help.template).substitute(APP_CONFIG_GROUPS=groups, CONFIG=OmegaConf.to_yaml(settings))
 
 
 def _guarded(job: Job, wants_traceback: bool) -> Job:
@@ -78,13 +97,12 @@ def _guarded(job: Job, wants_traceback: bool) -> Job:
 
 
 @contextmanager
-def _command_line(arguments: Sequence[str] | None) -> Iterator[None]:
+def _command_line(arguments: Sequence[str]) -> Iterator[None]:
     """Hydra reads `sys.argv`, and itself prints errors and exits with status 1 unless told to raise them."""
     argv, full_error = sys.argv, os.environ.get(_FULL_ERROR)
-    given = list(argv[1:] if arguments is None else arguments)
     # argparse refuses overrides on both sides of a flag.
-    sweep = [argument for argument in given if argument in ("-m", "--multirun")]
-    sys.argv = [argv[0], *sweep, *(argument for argument in given if argument not in sweep)]
+    sweep = [argument for argument in arguments if argument in ("-m", "--multirun")]
+    sys.argv = [argv[0], *sweep, *(argument for argument in arguments if argument not in sweep)]
     os.environ[_FULL_ERROR] = "1"
     try:
         yield

@@ -49,7 +49,7 @@ class Source:
             options |= {name: build_space(data[name], f"data.{name}") for name in _READING if name.endswith("_space")}
             return load(str(data["path"]), self._columns, **options)
         policy = build_policy(behavior, key, default=self.task.behavior if self.task else Uniform())
-        limits = data["horizon"], horizon, self.task and self.task.horizon
+        limits = data["horizon"], horizon, self.task.horizon if self.task else None
         horizon = next((limit for limit in limits if limit is not None), None)
         return collect(self.env, policy, episodes=data["episodes"], horizon=horizon, seed=data["seed"])
 

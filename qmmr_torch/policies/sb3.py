@@ -6,6 +6,7 @@ import os
 import pickle
 import sys
 import zipfile
+from contextlib import redirect_stderr
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -144,8 +145,9 @@ def _check_actions(own: Any, logged: Space) -> None:
 def _load_network(path: Path) -> Any:
     """Rebuild the policy network alone: loading the whole algorithm would reseed the process and fill its memory."""
     purpose = "Loading a Stable-Baselines3 model"
-    storage = import_extra("stable_baselines3.common.save_util", "sb3", purpose)
-    path = path if path.exists() else path.with_name(path.name + ".zip")
+    with redirect_stderr(io.StringIO()):  # the library imports the old gym where it is installed, which prints a notice
+        storage = import_extra("stable_baselines3.common.save_util", "sb3", purpose)
+    path = path if path.exists() or path.suffix == ".zip" else path.with_name(path.name + ".zip")
     try:
         with zipfile.ZipFile(path) as archive:
             stored = json.loads(archive.read("data"))

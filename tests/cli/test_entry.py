@@ -1,0 +1,93 @@
+"""Bad input is one message and exit status 2, alone or in a sweep, on any launcher."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+BANDIT = "data.path=bandit.csv discriminator=tabular solver=exact policy=uniform baselines=[]"
+SCRIPTS = Path(__file__).parents[2] / "scripts"
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("train horizen=3", "'horizen'. There is no such setting"),
+        ("train horizon", "Write key=value"),
+        ("train data.path=a=b.csv", "two pairs of quotes"),
+        ("train seed=1,2", "add --multirun"),
+        ("train policy=greedy", "Available options in 'policy': demo exported"),
+        ("train policy=sb3", "policy.model is required"),
+        ("train seed=${nothing}", "'nothing' not found"),
+        ("train data.path=bandit.csv", "Say which policy to evaluate"),
+        ("train data.env=Taxi-v4", "Say which policy to evaluate"),
+        ("train data.path=absent.csv policy=uniform", "absent.csv: No such file"),
+        ("train data.ends=200", "data.ends says how to read a file"),
+        ("train data.demo=chess", "choose a demo"),
+        ("train policy=python policy.object=mine.absent", "policy.object=mine.absent"),
+        ("train policy=python policy.object=mine.py", "no import path"),
+        ("train policy=factory policy._target_=mine.always", "missing 1 required positional argument"),
+        ("train policy=factory policy._target_=absent.make", "absent.make"),
+        ("train discriminator=linear discriminator.features=absent.f", "discriminator.features=absent.f"),
+        ("train solver.budget=-1", "budget must be"),
+        ("train baselines=[magic]", "on_policy"),
+        ("train rollouts=-1", "rollouts must be"),
+        ("train policy.epsilon_greedy=2", "epsilon must be"),
+        (f"train {BANDIT} discount=2", "discount must be"),
+        (f"train {BANDIT} reward_range=3", "reward_range"),
+        (f"train {BANDIT} data.horizon=3", "use horizon="),
+        (f"train {BANDIT} data.columns=3", "data.columns must"),
+        (f"train {BANDIT} data.action_space=many", "data.action_space=many is no space"),
+        (f"train {BANDIT} hydra.run.dir=bandit.csv/run", "Not a directory"),
+        ("compare data.path=bandit.csv", "Say which policies"),
+        ("compare +policies.a.model=a.zip", "Add policy@policies.a=OPTION"),
+        ("collect data.env=Taxi-v99", "Cannot make the environment"),
+        ("collect output=bandit.csv", "must end in .npz"),
+        ("collect data.path=a.npz output=./a.npz", "would replace"),
+    ],
+)
+def test_mistakes_are_named_and_leave_nothing(programs, command, message):
+    assert message in programs.refuse(*command.split())
+    assert not list(Path().glob("outputs/*/*"))
+
+
+def test_a_failed_run_leaves_an_earlier_one_as_it_was(programs):
+    programs.train(*BANDIT.split())
+    before = {path: path.read_bytes() for path in Path("run").rglob("*") if path.is_file()}
+    failing = "policy=function policy.function=mine.last policy.returns=logits hydra.run.dir=run"
+    programs.refuse("train", "data.path=bandit.csv", *failing.split())
+    assert {path: path.read_bytes() for path in before} == before
+
+
+def test_a_sweep_finishes_its_other_jobs(programs):
+    arguments = *BANDIT.split(), "--multirun", "confidence=0.9,2,0.8", "hydra.sweep.dir=sweep"
+    assert "error: job 1 (" in programs.refuse("train", *arguments)
+    assert sorted(path.parent.name for path in Path("sweep").glob("*/result.json")) == ["0", "2"]
+
+
+@pytest.mark.parametrize("launcher", ["launcher=joblib hydra.launcher.n_jobs=2", "launcher=local"])
+def test_launchers_run_jobs_in_other_processes(programs, launcher):
+    arguments = f"{BANDIT} policy=python policy.object=mine.policy,mine.absent hydra.sweep.dir=sweep {launcher}"
+    command = [sys.executable, SCRIPTS / "train.py", *arguments.replace("policy=uniform", "").split()]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert done.returncode == 2
+    [message] = done.stderr.splitlines()
+    assert message.startswith("qmmr-train: error: job 1 (")
+    assert "Cannot import policy.object=mine.absent" in message
+    assert json.loads(Path("sweep/0/result.json").read_text())["estimate"] == pytest.approx(3.625)
+
+
+@pytest.mark.skipif(shutil.which("srun") is not None, reason="it would submit a job")
+def test_slurm_launcher_says_when_there_is_no_cluster(programs):
+    assert "slurm cluster" in programs.refuse("train", "launcher=slurm")
+
+
+def test_full_error_gives_the_traceback(programs, monkeypatch):
+    monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
+    with pytest.raises(ValueError, match="absent"):
+        programs.run("train", "data.path=absent.csv", "policy=uniform")
+    assert os.environ["HYDRA_FULL_ERROR"] == "1"

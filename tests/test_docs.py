@@ -1,0 +1,51 @@
+"""The manual's examples run, its commands are understood, and its links lead somewhere."""
+
+import importlib
+import re
+import runpy
+import shlex
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PYTHON_BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+COMMAND = re.compile(r"^\s*(?:\$ )?(?:\.venv/bin/)?qmmr-(collect|train|compare|benchmark) (.*=.*)$", re.MULTILINE)
+
+
+def holding(pattern, paths=PAGES):
+    paths = [path for path in paths if pattern.search(path.read_text(encoding="utf-8"))]
+    return pytest.mark.parametrize("page", paths, ids=lambda path: path.name)
+
+
+@holding(PYTHON_BLOCK)
+def test_python_blocks_run_in_order(page, tmp_path, monkeypatch):
+    text, script = page.read_text(encoding="utf-8"), ""
+    for block in PYTHON_BLOCK.finditer(text):  # each on the lines that it has in the page, for the traceback
+        script += "\n" * (text.count("\n", 0, block.start(1)) - script.count("\n")) + block[1]
+    (tmp_path / page.name).write_text(script, encoding="utf-8")
+    (tmp_path / "empty").mkdir()
+    monkeypatch.chdir(tmp_path / "empty")
+    runpy.run_path(str(tmp_path / page.name), run_name="__main__")
+
+
+@holding(COMMAND, [*PAGES, *sorted((ROOT / "conf").glob("*.yaml"))])
+def test_commands_name_real_settings(page, capsys):
+    for program, line in COMMAND.findall(page.read_text(encoding="utf-8").replace("\\\n", " ")):
+        words = shlex.split(re.sub(r"\s{2,}[^=]*$", "", line), comments=True)  # less a remark in a second column
+        # Hydra shows one job's settings, from files that exist.
+        if not any(word.startswith(("-m", "--multirun", "launcher=", "--config-dir")) for word in words):
+            overrides = [word for word in words if "=" in word]
+            importlib.import_module(f"qmmr_torch.cli.{program}").main([*overrides, "--cfg", "job"])
+            assert capsys.readouterr().out
+
+
+def test_links_lead_to_files():
+    broken = [
+        f"{page.name}: {target}"
+        for page in PAGES
+        for target in re.findall(r"\]\(([\w./-]+)(?:#[^)]*)?\)", PYTHON_BLOCK.sub("", page.read_text(encoding="utf-8")))
+        if not (page.parent / target).exists()
+    ]
+    assert not broken
