@@ -14,8 +14,9 @@ def digits(value: float, count: int = 3) -> str:
         return "infinity" if value > 0 else "-infinity"
     if value == 0:
         return "0"
-    mantissa, mark, exponent = _at_place(value, _exponent(value) - count + 1, _exponent(value)).partition("e")
-    return (mantissa.rstrip("0").rstrip(".") if "." in mantissa else mantissa) + mark + exponent
+    exponent = _exponent(value, count)
+    mantissa, mark, power = _at_place(value, exponent - count + 1, exponent).partition("e")
+    return (mantissa.rstrip("0").rstrip(".") if "." in mantissa else mantissa) + mark + power
 
 
 def rounded(value: float, interval: tuple[float, float] | None) -> str:
@@ -26,7 +27,10 @@ def rounded(value: float, interval: tuple[float, float] | None) -> str:
     half_width, size = high / 2 - low / 2, max(abs(low), abs(high), abs(value))
     if half_width <= 1e-12 * size:  # no width but that of rounding errors
         return digits(value, EXACT_DIGITS)
-    return _at_place(value, _exponent(float(f"{half_width:.1e}")) - 1, _exponent(size))
+    place = _exponent(half_width, 2) - 1
+    if place > 0 and abs(value) < 10.0**place:  # 24 must not read as 0 only because its interval is thousands wide
+        return digits(round(value), 2)
+    return _at_place(value, place, _exponent(size, 6))
 
 
 def span(interval: tuple[float, float]) -> str:
@@ -53,8 +57,9 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def _exponent(value: float) -> int:
-    return Decimal(value).adjusted()
+def _exponent(value: float, count: int) -> int:
+    """The power of ten of the first digit, after rounding to `count` digits."""
+    return int(f"{value:.{count - 1}e}".partition("e")[2])
 
 
 def _at_place(value: float, place: int, exponent: int) -> str:

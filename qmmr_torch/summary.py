@@ -59,13 +59,18 @@ def differences_table(comparison: "Comparison", title: str, pairs: Iterable[tupl
         difference = comparison.differences[pair]
         reliable = all(comparison.results[name].reliable for name in pair)
         apart = "yes" if difference.distinct else "no" if reliable else "no: a result is not reliable"
-        rows.append([*pair, rounded(difference.estimate, difference.interval), span(difference.interval), apart])
+        numbers = [rounded(difference.estimate, difference.interval), span(difference.interval)]
+        if _only_rounding(difference.interval, comparison.results[pair[0]]):
+            numbers = ["0", "0 to 0"]
+        rows.append([*pair, *numbers, apart])
     return Table(title, ["policy", "minus", "difference", f"{confidence} interval", "told apart"], rows)
 
 
 def quantity(result: "Result") -> str:
     """What was estimated, as in "expected return over 100 steps"."""
     discount = "" if result.discount == 1 else f" at discount {result.discount:.12g}"
+    if result.stationary and result.discount**result.horizon <= 10**-EXACT_DIGITS:
+        return f"expected endless return{discount}"  # later steps would change no digit
     return f"expected return over {counted(result.horizon, 'step')}{discount}"
 
 
@@ -77,7 +82,8 @@ def logging_value(result: "Result") -> str:
 
 
 def _logs(result: "Result") -> str:
-    return counted(len(result.lengths), "logged episode")
+    # After a distributed run, `lengths` has only this process's episodes.
+    return counted(result.settings.get("episodes", len(result.lengths)), "logged episode")
 
 
 def _logging_policy(result: "Result") -> str:
@@ -89,7 +95,7 @@ def _against_logging_policy(result: "Result") -> str:
     low, high = result.gain_interval
     if math.isnan(gain):
         return f"{value}."
-    if all(abs(end) <= 10**-EXACT_DIGITS * abs(result.estimate) for end in (low, high)):
+    if _only_rounding(result.gain_interval, result):
         return f"{digits(result.behavior_value, EXACT_DIGITS)}. The target earns the same."
     verb = "is" if result.reliable else "seems"
     if low > 0:
@@ -97,6 +103,11 @@ def _against_logging_policy(result: "Result") -> str:
     if high < 0:
         return f"{value}. The target {verb} worse, by {with_span(-gain, (-high, -low))}."
     return f"{value}. The target cannot be told apart from it: the gain is {with_span(gain, (low, high))}."
+
+
+def _only_rounding(gap: tuple[float, float], result: "Result") -> bool:
+    """Whether a difference from the result's estimate is as small as the errors of single precision."""
+    return all(abs(end) <= 10**-EXACT_DIGITS * abs(result.estimate) < math.inf for end in gap)
 
 
 def _bounds(result: "Result") -> list[str]:
@@ -113,19 +124,22 @@ def _best(comparison: "Comparison") -> str:
     best, *others = comparison.ranking
     if not comparison.results[best].reliable:
         return f"unknown. {best} has the highest estimate, but it is not reliable."
-    rivals = [name for name in others if not comparison.differences[best, name].distinct]
-    if rivals:
+    reliable = [name for name in others if comparison.results[name].reliable]
+    if rivals := [name for name in reliable if not comparison.differences[best, name].distinct]:
         return f"{best} has the highest estimate, but cannot be told apart from {', '.join(rivals)}."
+    if reliable != others:
+        return f"{best}, among the policies whose results are reliable."
     return f"{best}, told apart from every other." if others else f"{best}, the only one."
 
 
 def _ties(comparison: "Comparison") -> list[str]:
     """A line for each policy, because being hard to tell apart does not carry over from one pair to the next."""
-    names, lines = comparison.ranking, []
+    names, lines = [name for name, result in comparison.results.items() if result.reliable], []
     for rank, name in enumerate(names, 1):
         if tied := [other for other in names[rank:] if not comparison.differences[name, other].distinct]:
             lines.append(f"{name} from {', '.join(tied)}")
-    return lines
+    doubtful = [name for name in comparison.ranking if name not in names and comparison.differences]
+    return lines + [f"{name} from any other, because its result is not reliable" for name in doubtful]
 
 
 def _attributed(comparison: "Comparison", sentences: Callable[["Result"], list[str]]) -> list[str]:

@@ -10,7 +10,8 @@ from qmmr_torch.typesetting import printable
 
 # Okabe and Ito's colors, which readers with any kind of color blindness can tell apart.
 COLORS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#222222", "#b8a900")
-TARGET, TRUTH, DOUBT, LOGGED, GRID = COLORS[0], COLORS[2], COLORS[5], "#777777", "#e6e6e6"
+TARGET, TRUTH, DOUBT, BASELINE = COLORS[0], COLORS[2], COLORS[5], COLORS[6]
+LOGGED, GRID = "#777777", "#e6e6e6"
 MOST_POINTS = 600
 MOST_MARKED_POINTS = 25
 LONGEST_LABEL = 38
@@ -66,6 +67,7 @@ class Row:
     interval: tuple[float, float] | None
     color: str
     shown: str | None = None  # the value as text, where no interval says how many digits it has
+    erratic: bool = False  # it may be so far off that an axis which held it would show nothing else
 
     @property
     def numbers(self) -> str:
@@ -114,21 +116,22 @@ def curves(title: str, caption: str, label: str, lines: list[Curve], sizes: bool
     return Curves(title, caption, lines, x, y)
 
 
-def intervals(
-    title: str, caption: str, label: str, rows: list[Row], reference: float | None, others: list[Row] | None = None
-) -> Intervals:
-    """The axis holds `rows`, and those numbers of `others` that are near: importance sampling can be far off."""
+def intervals(title: str, caption: str, label: str, rows: list[Row], reference: float | None) -> Intervals:
+    """The axis holds the reference and every row, but an erratic row's numbers only if they are near the others."""
 
     def numbers(among: list[Row]) -> list[float]:
         return [number for row in among for number in (row.value, *(row.interval or ())) if abs(number) < LARGEST]
 
     reference = reference if reference is not None and abs(reference) < LARGEST else None
-    held = numbers(rows) + ([] if reference is None else [reference]) or [0.0]
+    held = numbers([row for row in rows if not row.erratic]) + ([] if reference is None else [reference]) or [0.0]
     low, high = min(held), max(held)
     reach = high - low or math.inf
-    near = [row for row in others or [] if low - reach <= row.value <= high + reach]
+    near = [row for row in rows if low - reach <= row.value <= high + reach]
     held += [number for number in numbers(near) if low - reach <= number <= high + reach]
-    return Intervals(title, caption, rows + (others or []), _linear_axis(label, min(held), max(held)), reference)
+    axis = _linear_axis(label, min(held), max(held))
+    if any(row.value < axis.low or row.value > axis.high for row in rows):
+        caption += " An arrow stands for a value beyond the axis."
+    return Intervals(title, caption, rows, axis, reference)
 
 
 def shortened(label: str) -> str:

@@ -5,7 +5,19 @@ from collections.abc import Mapping
 import numpy as np
 from torch import Tensor
 
-from qmmr_torch.monitoring.charts import COLORS, DOUBT, LOGGED, TARGET, TRUTH, Chart, Row, curve, curves, intervals
+from qmmr_torch.monitoring.charts import (
+    BASELINE,
+    COLORS,
+    DOUBT,
+    LOGGED,
+    TARGET,
+    TRUTH,
+    Chart,
+    Row,
+    curve,
+    curves,
+    intervals,
+)
 from qmmr_torch.result import Comparison, Result
 from qmmr_torch.rounding import counted, digits, percent
 from qmmr_torch.summary import logging_value, quantity
@@ -15,6 +27,18 @@ Baselines = Mapping[str, tuple[float, tuple[float, float] | None]]
 
 MOST_EPISODES = 8
 MOST_STEPS = 5
+BASELINE_LABELS = {
+    "on_policy": "mean return of the logs",
+    "is": "importance sampling (IS)",
+    "wis": "self-normalized IS",
+    "pdis": "per-decision importance sampling",
+    "wpdis": "self-normalized per-decision IS",
+    "tabular_fqe": "tabular fitted Q-evaluation",
+    "linear_fqe": "linear fitted Q-evaluation",
+    "neural_fqe": "neural fitted Q-evaluation",
+    "wdr": "self-normalized doubly robust",
+    "mwl": "minimax weight learning",
+}
 # By field of the result: the title, the axis, and how to read it.
 LEVEL_CURVES = {
     "matching_loss": (
@@ -29,8 +53,8 @@ LEVEL_CURVES = {
     ),
     "effective_sample_size": (
         "Effective sample size",
-        "episodes",
-        "How many equally weighted episodes the weights are worth.",
+        "effective samples",
+        "How many equally weighted samples the weights are worth: episodes, or logged steps if levels are pooled.",
     ),
 }
 REWARDS = "The mean reward at each step, before any discount. An episode that has ended earns 0."
@@ -59,7 +83,7 @@ def comparison_charts(
     """The ranking, the gains, and the curves of as many of the best policies as there are colors."""
     first = next(iter(comparison.results.values()))
     gains = [
-        _row(name, result.estimate - result.behavior_value, result.gain_interval, result.reliable)
+        _row(name, result.estimate - result.behavior_value, result.gain_interval, comparison.results)
         for name, result in comparison.results.items()
     ]
     caption = "Paired intervals. One that crosses the dashed line cannot be told apart from the logging policy."
@@ -85,41 +109,44 @@ def thinnest_steps(result: Result) -> Table:
     rows = [
         [
             str(step),
-            f"{(lengths > step).sum():,}",
+            "pooled" if result.stationary else f"{(lengths > step).sum():,}",
             digits(float(sizes[step])),
             digits(float(result.leverage[step])),
-            f"{digits(100 * float(result.unsupported[step]), 2)}%",
+            digits(float(result.unsupported[step]), 2),
         ]
         for step in weighted[sizes[weighted].argsort(kind="stable")[:MOST_STEPS]]
     ]
-    header = ["step", "episodes logged", "effective sample size", "largest weight", "actions that the logs lack"]
+    header = ["step", "episodes logged", "effective sample size", "largest weight", "chance of a lacking action"]
     return Table("The thinnest steps", header, rows)
 
 
 def _estimates(results: Mapping[str, Result], baselines: Baselines | None, true_value: float | None) -> Chart:
     first = next(iter(results.values()))
-    rows = [_row(name, result.estimate, result.interval, result.reliable) for name, result in results.items()]
+    rows = [_row(name, result.estimate, result.interval, results) for name, result in results.items()]
     caption = f"Bars are {percent(first.confidence)} intervals."
     if true_value is not None:
         rows.append(Row("true value", true_value, None, TRUTH))
         caption += " The dashed line is the true value."
     rows.append(Row("logging policy", first.behavior_value, None, LOGGED, logging_value(first)))
-    others = [Row(name, value, interval, COLORS[6]) for name, (value, interval) in (baselines or {}).items()]
-    if others:
-        caption += " Black marks are other estimators; an arrow is one beyond the axis."
-    return intervals("Estimated value", caption, quantity(first), rows, true_value, others)
+    for name, (value, interval) in (baselines or {}).items():
+        rows.append(Row(BASELINE_LABELS.get(name, name), value, interval, BASELINE, erratic=True))
+    caption += " Black marks are other estimators on the same logs." if baselines else ""
+    return intervals("Estimated value", caption, quantity(first), rows, true_value)
 
 
-def _row(name: str, value: float, interval: tuple[float, float], reliable: bool) -> Row:
-    return Row(name, value, interval, TARGET) if reliable else Row(f"{name} (not reliable)", value, interval, DOUBT)
+def _row(name: str, value: float, interval: tuple[float, float], results: Mapping[str, Result]) -> Row:
+    if results[name].reliable:
+        return Row(name, value, interval, TARGET)
+    any_reliable = any(result.reliable for result in results.values())
+    return Row(f"{name} (not reliable)", value, interval, DOUBT, erratic=any_reliable)
 
 
 def _support(result: Result) -> dict[str, Chart]:
     return {
         "leverage": curves(
             "Largest weight",
-            "How many episodes the heaviest one stands for. A spike is a step that rests on a few episodes.",
-            "largest absolute weight",
+            "How many samples the heaviest one stands for. A spike is a step that rests on a few of them.",
+            "absolute weight",
             [curve("leverage", _array(result.leverage), TARGET)],
         ),
         "unsupported": curves(
@@ -147,6 +174,8 @@ def _influence(result: Result) -> Chart:
         for episode in np.argsort(-np.abs(influence), kind="stable")[:MOST_EPISODES]
     ]
     caption = "Check these episodes for logging errors first. Episodes and the data's rows count from 0."
+    if result.settings.get("processes", 1) > 1:
+        caption += " Only this process's share of the episodes is searched and counted."
     label = "approximate change in the estimate if the episode were left out"
     return intervals("The episodes that sway the estimate most", caption, label, rows, 0.0)
 

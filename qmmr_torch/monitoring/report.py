@@ -35,12 +35,12 @@ ul { margin: 4px 0; padding-left: 20px }
 .table tr { border-bottom: 1px solid #eee }
 .table th { color: #555; font-weight: 500 }
 .table td { min-width: 3em }
+.grid td:first-child { white-space: nowrap }
 .notes { font-size: 14px; color: #444 }
 .warnings { background: #fdf1e8; border-left: 4px solid #d55e00; padding: 8px 14px }
 .grid { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(400px, 100%), 1fr)); gap: 0 36px }
 figure { margin: 0 0 20px; break-inside: avoid }
-.intervals { grid-column: 1 / -1; overflow-x: auto }
-.intervals svg { min-width: 720px }
+.intervals { grid-column: 1 / -1 }
 figcaption { font-size: 13px; color: #555 }
 details { border-bottom: 1px solid #eee; padding: 6px 0 }
 summary { cursor: pointer; overflow-wrap: anywhere }
@@ -69,7 +69,7 @@ def write_report(
         tables = [_settings(result)]
     else:
         title, body = "Policy comparison", _comparison(result, baselines, true_value)
-        tables = []
+        tables = [_settings(*result.results.values())]
     tables += [Table("Configuration", ["key", "value"], list(_flattened(config or {}))), _versions()]
     page = f"""<!doctype html>
 <html lang="en">
@@ -93,10 +93,12 @@ def write_report(
 
 def _result(result: Result, baselines: Baselines | None = None, true_value: float | None = None) -> str:
     charts = result_charts(result, baselines, true_value)
+    *answers, notes = result_summary(result)
     return "\n".join(
         [
-            as_html(result_summary(result)),
+            as_html(answers),
             _grid(charts, "estimate"),
+            notes.html(),
             "<h2>Step by step</h2>",
             _grid(charts, "rewards", *LEVEL_CURVES),
             "<h2>Where the logs are thin</h2>",
@@ -109,9 +111,11 @@ def _result(result: Result, baselines: Baselines | None = None, true_value: floa
 
 def _comparison(comparison: Comparison, baselines: Baselines | None, true_value: float | None) -> str:
     charts = comparison_charts(comparison, baselines, true_value)
+    *answers, notes = comparison_summary(comparison)
     parts = [
-        as_html(comparison_summary(comparison)),
+        as_html(answers),
         _grid(charts, "estimate", "gain"),
+        notes.html(),
         "<h2>Step by step</h2>",
         _grid(charts, "rewards", *LEVEL_CURVES),
         "<h2>In detail</h2>",
@@ -133,9 +137,10 @@ def _folded(heading: str, content: str) -> str:
     return f"<details><summary>{escaped(heading)}</summary>{content}</details>"
 
 
-def _settings(result: Result) -> Table:
-    settings = {name: getattr(result, name) for name in ("horizon", "discount", "confidence", "stationary")}
-    return Table("Settings", ["key", "value"], list(_flattened(settings | result.settings)))
+def _settings(*results: Result) -> Table:
+    """The settings that these results share."""
+    first, *others = (list(_flattened(result.settings)) for result in results)
+    return Table("Settings", ["key", "value"], [row for row in first if all(row in rows for rows in others)])
 
 
 def _flattened(values: Mapping[str, Any], prefix: str = "") -> Iterator[list[str]]:
@@ -153,4 +158,4 @@ def _versions() -> Table:
     for package in PACKAGES:
         with suppress(importlib.metadata.PackageNotFoundError):
             rows.append([package, importlib.metadata.version(package)])
-    return Table("Versions", ["of", "version"], rows)
+    return Table("Versions", ["name", "version"], rows)

@@ -1,10 +1,12 @@
 """What a run shows in TensorBoard. The cards are the same at any horizon, so that runs overlay."""
 
+import ast
 import json
 import math
 import os
 import re
 import time
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -23,7 +25,7 @@ SECONDS_BETWEEN_READS = 5.0
 MOST_HISTOGRAMS = 40
 MOST_ITERATIONS = 200
 CURVES = ("matching_loss", "second_moment", "effective_sample_size", "running_estimate")
-WEIGHTS_TAG = "by_level/weights"
+WEIGHTS_TAG = "weights/by_level"
 
 
 @dataclass(frozen=True)
@@ -49,14 +51,13 @@ class TensorBoard(Observer):
 
     def start(self, policies: list[str], horizon: int, settings: dict[str, Any]) -> None:
         self._stride = math.ceil(horizon / MOST_HISTOGRAMS)
-        self._traced = {horizon - 1: "last", horizon // 2: "middle", 0: "first"}
+        self._traced = {horizon - 1: "last", horizon // 2: "mid", 0: "first"}
         self._without_weights = set(policies)
         self._runs = {name: EventFile(self._folder / folder) for name, folder in _folders(policies).items()}
         for name, run in self._runs.items():
             shown = {"policy_name": name, **settings} if name else settings
-            row = {key: _cell(value) for key, value in shown.items()}
-            run.hyperparameters(row)
-            run.text("text/settings", "\n".join(f"{key}: {value}" for key, value in row.items()))
+            run.hyperparameters({column: _cell(part) for item in shown.items() for column, part in _columns(*item)})
+            run.text("text/settings", "\n".join(f"{key}: {_cell(value)}" for key, value in shown.items()))
         self._write()  # a folder that cannot be written stops the run before any work
 
     def level(self, report: LevelReport) -> None:
@@ -76,8 +77,9 @@ class TensorBoard(Observer):
         for name, result in results.items():
             run = self._runs[name]
             low, high = result.interval
-            answer = {"estimate": result.estimate, "interval_low": low, "interval_high": high}
-            run.scalars({f"result/{key}": value for key, value in (answer | {"reliable": result.reliable}).items()})
+            answer = {"estimate": result.estimate, "interval_width": high - low, "reliable": result.reliable}
+            # The table of runs opens with the tags that come first in the alphabet.
+            run.scalars({f"answer/{key}": value for key, value in answer.items()})
             run.text("text/summary", str(result))
             if name in self._without_weights:  # pooled levels have a weight for each logged step only at the end
                 for step in range(0, len(result.weights), math.ceil(len(result.weights) / MOST_HISTOGRAMS)):
@@ -109,7 +111,7 @@ class TensorBoard(Observer):
         for name, part in (("matching_loss", "losses"), ("second_moment", "moments")):
             trace = parts.get(part, ())
             for iteration in np.linspace(0, len(trace) - 1, min(len(trace), MOST_ITERATIONS)).round().astype(int):
-                tag = f"within_level/{name}_by_iteration/{self._traced[level.step]}_level"
+                tag = f"iterations/{name}_{self._traced[level.step]}_level"
                 run.scalars({tag: float(trace[iteration])}, int(iteration), level.wall_time)
 
 
@@ -125,6 +127,21 @@ def _folders(policies: list[str]) -> dict[str, str]:
         folders[name] = folder
     # A run's folder also holds files, such as report.html, whose names a policy must not take.
     return {name: f"policy_{folder}" for name, folder in folders.items()}
+
+
+def _columns(key: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """Give each argument in "Exact(penalty=0.1)" a column. The table would cut off the part that a sweep varies."""
+    try:
+        call = ast.parse(value, mode="eval").body if key in ("discriminator", "solver") else None
+    except (SyntaxError, ValueError):  # it names a local function
+        call = None
+    if not isinstance(call, ast.Call):
+        yield key, value
+        return
+    yield key, ast.unparse(call.func)
+    for argument in call.keywords:
+        given = argument.value
+        yield f"{key}.{argument.arg}", given.value if isinstance(given, ast.Constant) else ast.unparse(given)
 
 
 def _cell(value: Any) -> bool | int | float | str:
