@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from qmmr_torch.discriminators.features import Features
+from qmmr_torch.discriminators.supplied import in_wide
 from qmmr_torch.levels import Level
 
 
@@ -15,8 +16,7 @@ class Cells(Features):
     def __init__(self, level: Level, size: int, taken: Tensor, offered: list[Tensor]) -> None:
         self.level, self.size, self.rows, self.dtype, self.memo = level, size, len(taken), level.run.wide, {}
         self.taken, self._offered = taken, offered
-        self._probabilities = [mix.probabilities.to(self.dtype) for mix in level.mixes]
-        self._probabilities = [each / each.sum(1, keepdim=True) for each in self._probabilities]
+        self._probabilities = [in_wide(mix.probabilities, self.dtype) for mix in level.mixes]
 
     def logged(self, weights: Tensor) -> Tensor:
         return weights.new_zeros(self.size, weights.shape[1]).index_add(0, self.taken, weights) / self.level.count

@@ -28,7 +28,7 @@ class _Hull(Functions):
 
 @dataclass(frozen=True)
 class Finite(Discriminator):
-    """Each of `functions` maps (observations, actions) to [batch]. The best response is the one with the largest gap."""
+    """Each of `functions` maps (observations, actions) to [batch]. The one with the largest gap responds."""
 
     functions: Sequence[Callable[[Any, Tensor], Tensor]]
     ball = False

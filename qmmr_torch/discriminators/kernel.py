@@ -8,19 +8,21 @@ from torch import Tensor
 from qmmr_torch.discriminators.features import Dense, Rows
 from qmmr_torch.discriminators.inputs import Inputs
 from qmmr_torch.discriminators.protocol import Discriminator, Functions, value_span
+from qmmr_torch.discriminators.supplied import in_wide
 from qmmr_torch.levels import Level
 from qmmr_torch.settings import check_count, check_number
 
-_MOST_CANDIDATES = 4096
+_CANDIDATES = 4096  # the centers are drawn from this many logged pairs, and as many of each policy's
 
 
 @dataclass(frozen=True)
 class Kernel(Discriminator):
     """Functions of norm at most `radius` (Vmax if left out) for k = exp(−|z − z′|² / (2 · bandwidth² · variables)).
 
-    z holds the level's standardized state and action, with categories one-hot. The class is spanned by the kernel at
-    up to `rank` of the logged and the target's pairs. If there are no more distinct pairs than that, the best response
-    is the witness function and the matching loss is the radius times the maximum mean discrepancy.
+    z holds the level's standardized state and action, with categories one-hot; the action counts as one variable.
+    The class is spanned by the kernel at up to `rank` of the logged and the target's pairs. If that is all of them, the
+    best response is the witness function and the matching loss is the radius times the maximum mean discrepancy. With
+    fewer, the loss is exact for the smaller class, and below that discrepancy.
     """
 
     bandwidth: float = 1.0
@@ -35,39 +37,59 @@ class Kernel(Discriminator):
             check_number("radius", self.radius, 0, float("inf"), open_low=True)
 
     def at(self, level: Level, scales: Tensor | None = None) -> Functions:
-        inputs, wide = Inputs.of(level, None), level.run.wide
-        width, scale = inputs.plain_width, self.bandwidth * (inputs.variable_count - inputs.policy_columns + 1) ** 0.5
-        states = inputs.states[:, : inputs.states.shape[1] - inputs.policy_columns]
-
-        def taken(rows: Rows) -> Tensor:
-            return torch.cat([states[rows], inputs.taken[rows, :width]], 1).to(wide) / scale
-
-        def offered(policy: int, rows: Rows) -> Tensor:
-            codes = inputs.offered[policy].expand(len(states), -1, -1)[rows][..., :width]
-            return torch.cat([states[rows][:, None].expand(-1, codes.shape[1], -1), codes], 2).to(wide) / scale
-
-        policies, logged = range(len(level.mixes)), level.sample(_MOST_CANDIDATES)
-        arrivals = torch.cat([logged, torch.arange(len(level.actions), len(states), device="cpu")[:_MOST_CANDIDATES]])
-        pairs = torch.cat([taken(logged), *(offered(each, arrivals).flatten(0, 1) for each in policies)]).unique(dim=0)
-        centers = pairs[torch.randperm(len(pairs), generator=level.generator("kernel"), device="cpu")[: self.rank]]
-
-        def kernel(points: Tensor) -> Tensor:
-            return (points @ centers.T - (points.square().sum(-1, keepdim=True) + centers.square().sum(1)) / 2).exp()
-
-        values, vectors = torch.linalg.eigh(kernel(centers))
+        points, wide = _Points(level, self.bandwidth), level.run.wide
+        centers = points.some(self.rank)
+        state_centers, action_centers = centers.split([points.states.shape[1], points.taken.shape[1]], 1)
+        # An orthonormal basis of the centers' span makes the Hilbert norm the Euclidean one.
+        values, vectors = torch.linalg.eigh(_gaussian(centers, centers))
         whitening = vectors * torch.where(values > 100 * torch.finfo(wide).eps * values[-1], values.rsqrt(), 0.0)
 
-        def expected(rows: Rows) -> Tensor:
-            means = [
-                sum(
-                    kernel(points) * probabilities[:, None]
-                    for points, probabilities in zip(
-                        offered(each, rows).unbind(1), mix.probabilities[rows].T, strict=True
-                    )
-                )
-                for each, mix in enumerate(level.mixes)
-            ]
-            return torch.stack(means) @ whitening  # type: ignore[arg-type]
+        def logged(rows: Rows) -> Tensor:
+            return _gaussian(torch.cat([points.states[rows], points.taken[rows]], 1), centers) @ whitening
 
-        features = Dense(level, len(centers), wide, lambda rows: kernel(taken(rows)) @ whitening, expected)
-        return Functions(features, self.radius or value_span(level))
+        def expected(rows: Rows) -> Tensor:
+            # The kernel is a product, so the policy need only average the actions' factor.
+            means = []
+            for codes, mix in zip(points.offered, level.mixes, strict=True):
+                shares = in_wide(mix.probabilities[rows], wide)
+                if mix.exact:
+                    means.append(shares @ _gaussian(codes[0], action_centers))
+                else:
+                    means.append((shares[:, None] @ _gaussian(codes[rows], action_centers))[:, 0])
+            return (torch.stack(means) * _gaussian(points.states[rows], state_centers)) @ whitening
+
+        return Functions(Dense(level, len(centers), wide, logged, expected), self.radius or value_span(level))
+
+
+class _Points:
+    """A level's pairs in units of the kernel's width: `states` [m, D], `taken` [k, E], and `offered` as in `Inputs`."""
+
+    def __init__(self, level: Level, bandwidth: float) -> None:
+        inputs, wide = Inputs.of(level, None), level.run.wide
+        # The columns that `Inputs` derives from the policy are left out: the kernel is on pairs alone.
+        scale = bandwidth * (inputs.variable_count - inputs.policy_columns + 1) ** 0.5
+        self.level = level
+        self.states = inputs.states[:, : inputs.states.shape[1] - inputs.policy_columns].to(wide) / scale
+        self.taken = inputs.taken[:, : inputs.plain_width].to(wide) / scale
+        self.offered = [codes[..., : inputs.plain_width].to(wide) / scale for codes in inputs.offered]
+
+    def some(self, count: int) -> Tensor:
+        """Up to `count` distinct pairs, at random among the logged ones and those that a policy may take."""
+        level, most = self.level, max(count, _CANDIDATES)
+        generator, logged = level.generator("kernel"), level.sample(most)
+
+        def draw(rows: Tensor, count: int) -> Tensor:
+            return rows[torch.randperm(len(rows), generator=generator, device="cpu")[:count]]
+
+        arrivals = torch.cat([logged, torch.arange(len(self.taken), len(self.states), device="cpu")[:most]])
+        pairs = [torch.cat([self.states[logged], self.taken[logged]], 1)]
+        for codes, mix in zip(self.offered, level.mixes, strict=True):
+            places, choices = draw((mix.probabilities[arrivals] > 0).nonzero().cpu(), most).T
+            rows = arrivals[places]
+            pairs.append(torch.cat([self.states[rows], codes.expand(len(self.states), -1, -1)[rows, choices]], 1))
+        return draw(torch.cat(pairs).unique(dim=0), count)
+
+
+def _gaussian(points: Tensor, centers: Tensor) -> Tensor:
+    squares = points.square().sum(-1, keepdim=True) + centers.square().sum(1) - 2 * points @ centers.T
+    return (-squares.clamp(min=0) / 2).exp()

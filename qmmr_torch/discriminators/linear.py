@@ -17,7 +17,7 @@ from qmmr_torch.settings import check_number
 class Linear(Discriminator):
     """f = θ·φ(s, a) with ‖θ‖ ≤ `radius`, the paper's Θ; Vmax if left out.
 
-    `features(observations, actions)` returns [batch, d]. The radius scales the matching loss, and not the weights.
+    `features(observations, actions)` returns [batch, d]. The radius scales the matching loss, not the weights.
     """
 
     features: Callable[[Any, Tensor], Tensor]

@@ -16,48 +16,68 @@ def features_of(function: Callable[[Observations, Tensor], Tensor], level: Level
     """Features that a user's function of (observations, actions), both as logged, gives as [batch, d]."""
     run, place = level.run, f"at step {level.step}"
 
-    def call(observations: Observations, actions: Tensor) -> Tensor:
+    def call(observations: Observations, actions: Tensor, width: int | None) -> Tensor:
         try:
             with torch.no_grad(), seeded(run.seed):
-                values = torch.as_tensor(function(observations, actions), device=run.device)
+                # Copies, since the level is used again and a function may work in place.
+                given = function(map_leaves(Tensor.clone, observations), actions.clone())
+                values = torch.as_tensor(given, dtype=run.wide, device=run.device).detach()
         except InputError:
             raise
         except Exception as error:
             raise InputError(
-                f"{name} failed {place} with {error!r}. It gets (observations, actions) as logged."
+                f"{name} failed {place} with {error!r}. The arguments are (observations, actions), as logged."
             ) from error
         if values.ndim != 2 or len(values) != len(actions) or not values.shape[1]:
             raise InputError(f"{name} must return [{len(actions)}, d] {place}, but gave {list(values.shape)}.")
+        if width not in (None, values.shape[1]):
+            raise InputError(
+                f"{name} gave {width} columns for one batch and {values.shape[1]} for another {place}. "
+                "The number must not depend on the batch: give one_hot its num_classes, for example."
+            )
         return values
 
     def logged(rows: Rows) -> Tensor:
         if not len(level.actions[rows]):
             return run.zeros(0, size)
-        return checked(call(map_leaves(lambda leaf: leaf[rows], level.observations), level.actions[rows]))
+        return checked(call(map_leaves(lambda leaf: leaf[rows], level.observations), level.actions[rows], size))
 
     def expected(rows: Rows) -> Tensor:
         observations = map_leaves(lambda leaf: leaf[rows], level.observations)
         count = len(level.owners[rows])
         total = run.zeros(len(level.mixes), count, size)
+        shares = [in_wide(mix.probabilities[rows], run.wide) for mix in level.mixes]
         # Policies whose actions are enumerated share them, and so the calls.
         everyone = range(len(level.mixes))
         for policies in [everyone] if level.mixes[0].exact else [[policy] for policy in everyone]:
             actions = level.mixes[policies[0]].actions
             actions = actions.expand(len(level.owners), *actions.shape[1:])[rows].to(level.actions.dtype)
             for choice in range(actions.shape[1] if count else 0):
-                values = call(observations, actions[:, choice].contiguous())
+                values = call(observations, actions[:, choice].contiguous(), size)
                 for policy in policies:
-                    total[policy].addcmul_(values, level.mixes[policy].probabilities[rows, choice, None])
+                    total[policy].addcmul_(values, shares[policy][:, choice, None])
         return checked(total)
 
     def checked(values: Tensor) -> Tensor:
-        values = values.to(run.wide)
-        if not bool(values.sum().isfinite()):
-            raise InputError(f"{name} gave NaN or infinite values {place}.")
+        if not bool(values.norm().square().isfinite()):  # the Gram matrix holds the squares
+            raise InputError(f"{name} gave values {place} that are NaN, infinite or too large to square.")
         return values
 
-    # A shard with no episodes left still needs d, so the first rows of its logs are asked.
-    first = torch.zeros(2, dtype=torch.int64, device="cpu")
-    example = run.episodes.actions[first].to(run.device, level.actions.dtype)
-    size = call(run.episodes.observations_at(first, run.device), example).shape[1]
+    size = call(*_example(level), None).shape[1]
     return Dense(level, size, run.wide, logged, expected)
+
+
+def in_wide(probabilities: Tensor, wide: torch.dtype) -> Tensor:
+    """Rows that sum to 1 in the wide type. Rounding in the policy's own type would lose or add mass at every level."""
+    probabilities = probabilities.to(wide)
+    return probabilities / probabilities.sum(1, keepdim=True)
+
+
+def _example(level: Level) -> tuple[Observations, Tensor]:
+    """Two pairs from which to learn d: the level's own, since its function may know no others."""
+    run, first = level.run, torch.zeros(2, dtype=torch.int64, device="cpu")
+    if len(level.actions):
+        return map_leaves(lambda leaf: leaf[first], level.observations), level.actions[first]
+    # A shard with no episodes left still needs d.
+    actions = run.episodes.actions[first].to(run.device, level.actions.dtype)
+    return run.episodes.observations_at(first, run.device), actions

@@ -13,6 +13,8 @@ from qmmr_torch.levels import Level
 
 
 class _Box(Functions):
+    """θ holds one value a cell, each within the range of returns."""
+
     def best_response(self, gap: Tensor) -> Tensor:
         low, high = self.features.level.run.value_range
         above = (gap > 0).to(gap.dtype)
@@ -20,7 +22,19 @@ class _Box(Functions):
         return torch.where(((raising + lowering) * gap).sum(0) >= 0, raising, -lowering)
 
     def project(self, coefficients: Tensor) -> Tensor:
-        return coefficients.clamp(-self.radius, self.radius)
+        """The hull of the box and its negative is the union of the boxes on the way from one to the other."""
+        low, high = self.features.level.run.value_range
+        half, farthest = (high - low) / 2, abs(high + low) / 2
+        # The best centre is where the entries that stick out above and below balance. Their excess is piecewise linear
+        # in the centre, and falls at the rate of the number that stick out.
+        knots, order = torch.cat([coefficients - half, coefficients + half]).sort(0)
+        outside = len(coefficients) + torch.where(order < len(coefficients), -1, 1).cumsum(0)[:-1]
+        widths = knots.diff(dim=0)
+        falls = outside * widths
+        excess = (coefficients - half - knots[0]).sum(0) - falls.cumsum(0) + falls
+        centre = knots[0] + (excess / outside.clamp(min=1)).clamp(min=0).minimum(widths).sum(0)
+        centre = centre.clamp(-farthest, farthest)
+        return coefficients.clamp(centre - half, centre + half)
 
 
 @dataclass(frozen=True)

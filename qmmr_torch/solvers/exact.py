@@ -19,6 +19,7 @@ class Exact(Solver):
 
     A `penalty` λ gives the ridge form Φ(ΦᵀΦ / n + λI)⁻¹ · target. A `budget` C minimizes over ‖w‖_n ≤ C, which raises λ
     as far as needed. For `Finite`, the least squared gap minimizes the matching loss only where that loss can be zero.
+    For `Neural`, whose class holds the constant, the target's mass is matched first and is not penalized.
     """
 
     penalty: float = 0.0
@@ -50,8 +51,8 @@ class Exact(Solver):
         level, features, mass = problem.level, functions.features, problem.mass
         target, system = problem.moments(features), self._system(functions)
         weights = system.vector(target, mass)
-        if self.budget is not None:
-            weights = torch.where(level.norm(weights) > self.budget, self._on_sphere(system, target, mass), weights)
+        if self.budget is not None and not bool((within := level.norm(weights) <= self.budget).all()):
+            weights = weights.where(within, self._on_sphere(system, target, mass))
         loss = functions.loss(features.logged(weights) - target, level.mean(weights) - mass)
         return Solution.of(weights, [(loss, level.norm(weights))], self.budget)
 
@@ -62,7 +63,8 @@ class Exact(Solver):
         """The ridge weights whose norm is the budget. The norm falls as λ rises, so log λ is bisected."""
         features = system.features
         assert isinstance(features, Dense) and self.budget is not None
-        even = (mass * system.centered / features.share).clamp(max=self.budget / features.share**0.5)
+        largest = self.budget / features.share**0.5
+        even = (mass * system.centered / features.share).clamp(-largest, largest)
         values, vectors = torch.linalg.eigh(gram(features, system.centered))
         values = values[:, None].where(values[:, None] > 100 * torch.finfo(features.dtype).eps * values[-1], 0.0)
         parts = vectors.T @ (target - system.mean * mass) * (values > 0)

@@ -33,6 +33,7 @@ class ImportanceSampled(Solver):
     """Have `solver` match mean(w_{h−1} · π(a | s) / π_D(a | s) · f(s, a)) in place of mean(w_{h−1} · f(s, π)).
 
     Cumulative importance weights have zero loss against this target. It needs the behavior's probabilities.
+    Theorem 1 is about the other target, and does not cover the noise that the ratios add.
     """
 
     solver: Solver = field(default_factory=Exact)
@@ -58,6 +59,11 @@ class ImportanceSampled(Solver):
             ratios = log_ratios(level).exp()
         except NoDensity as error:
             raise InputError(f"ImportanceSampled needs the target's density: {error}") from error
+        if not bool(ratios.square().sum().isfinite()):
+            raise InputError(
+                f"The importance ratios overflow at step {level.step}. Check the behavior's probabilities, "
+                "or use the solver without ImportanceSampled, which needs none."
+            )
         # A state reached at a cut has no logged action, so it keeps the policy's own mean.
         on_target = torch.cat([torch.zeros_like(ratios), previous[len(ratios) :]])
         return Problem(level, previous, on_target, previous[: len(ratios)] * ratios)

@@ -1,4 +1,4 @@
-"""Theorem 1's bound on the error, and a tighter one under the same assumptions. docs/method.md derives the second."""
+"""Theorem 1's bound on the error, and a tighter one under the same assumptions. docs/paper.md derives the second."""
 
 import math
 
@@ -23,12 +23,15 @@ def theorem_bound(
 def tight_bound(
     matching_loss: Tensor, second_moment: Tensor, count: int, reward_span: float, discount: float, log_failure: float
 ) -> float:
-    """The same, with each level's own range of returns, and one martingale over all levels in place of their sum."""
+    """The same, with each level's own range of returns V_h, and one martingale over all levels in place of their sum.
+
+    Σ_h L_h + Vmax · √(m (log m + 2 log(1 / δ)) / 4n), where m = 2 + Σ_h (‖w_h‖_n · V_h / Vmax)².
+    """
     discounts = _discounts(matching_loss, discount)
-    ranges = reward_span * discounts.flip(0).cumsum(0).flip(0)
-    variance = (ranges[0].square() + (ranges * second_moment).square().sum()) / (4 * count)
-    on_policy = (ranges[0].square() + ranges.square().sum()) / (4 * count)  # fixed in advance, as the mixture needs
-    noise = ((variance + on_policy) * ((variance / on_policy).log1p() - 2 * log_failure)).sqrt().nan_to_num(0.0)
+    shares = discounts.flip(0).cumsum(0).flip(0) / discounts.sum()
+    # In units of the first state's variance: its own 1, the mixing variance's 1, and the levels'.
+    variance = 2 + (shares * second_moment).square().sum()
+    noise = reward_span * discounts.sum() * (variance * (variance.log() - 2 * log_failure) / (4 * count)).sqrt()
     return float(discounts @ matching_loss + noise)
 
 
