@@ -67,13 +67,9 @@ def _report(folder: Folder, groups: tables.Groups) -> list[str]:
         tables.title(*dataset): {name: score(records, truths[dataset[0]][0]) for name, records in group.items()}
         for dataset, group in groups.items()
     }
-    names = sorted({name for group in groups.values() for name in group}, key=tables.estimator_order)
-    overview = [
-        [title, *(number(each[name].rmse, 2) if name in each else "" for name in names)]
-        for title, each in scores.items()
-    ]
-    transposed = [list(row) for row in zip(["RMSE", *names], *overview, strict=True)]
-    parts = ["# Accuracy", tables.markdown(transposed[0], transposed[1:]), _LEGEND]
+    titles = list(scores)
+    overviews = [_overview(titles[first : first + 5], scores) for first in range(0, len(titles), 5)]
+    parts = ["# Accuracy", *overviews, _LEGEND]
     for (task, size), group in groups.items():
         title, (truth, error) = tables.title(task, size), truths[task]
         rows = [_row(name, records, scores[title][name]) for name, records in group.items()]
@@ -85,8 +81,17 @@ def _report(folder: Folder, groups: tables.Groups) -> list[str]:
         for title, group in scores.items()
     }
     if draw_errors(folder.path / "results.png", points):
-        parts.insert(2, "![Each estimator's RMSE and bias on each task](results.png)")
+        parts.insert(1 + len(overviews), "![Each estimator's RMSE and bias on each task](results.png)")
     return parts
+
+
+def _overview(titles: list[str], scores: dict[str, dict[str, Score]]) -> str:
+    names = sorted({name for title in titles for name in scores[title]}, key=tables.estimator_order)
+    rows = [
+        [name, *(number(scores[title][name].rmse, 2) if name in scores[title] else "" for title in titles)]
+        for name in names
+    ]
+    return tables.markdown(["RMSE", *titles], rows)
 
 
 def _row(name: str, records: list[Record], result: Score) -> list[str]:

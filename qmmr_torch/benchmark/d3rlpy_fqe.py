@@ -43,17 +43,18 @@ def d3rlpy_fqe(
     """One network for all steps. It starts at 0 and its target is refreshed once every `updates` gradient steps, so
     that `horizon` rounds give the return over `horizon` steps.
 
-    Inputs are standardized, rewards scaled, and next actions drawn from the target. Batches come straight from arrays,
-    which spares d3rlpy its own slower sampler.
+    Inputs are standardized, rewards scaled, and next actions drawn from the target. Discrete actions enter as
+    indicators, because `DiscreteFQE` has a Huber loss, whose minimum is not the mean. Batches come straight from
+    arrays, which spares d3rlpy its own slower sampler.
     """
     d3rlpy = import_d3rlpy()
     problem = Problem(episodes, policy, horizon, discount, confidence, seed, device)
     check_count("updates", updates)
     check_count("batch_size", batch_size)
     check_number("learning_rate", learning_rate, 0, math.inf, open_low=True)
-    target, space = problem.target, problem.target.action_space
-    if target.step_dependent or target.per_row or (space.choices and not target.exact):
-        raise InputError("d3rlpy's FQE needs a target that is a function of the observation, over few or real actions.")
+    target = problem.target
+    if target.step_dependent or target.per_row:
+        raise InputError("d3rlpy's FQE needs a target that is a function of the observation alone.")
     generator = torch.Generator().manual_seed(seed)
     encode_states, encode_actions = sample_encoders(problem, generator)
     states, rows, following, terminal = _transitions(episodes)
@@ -64,25 +65,25 @@ def d3rlpy_fqe(
         return encode_states(map_leaves(lambda leaf: leaf.to(problem.device), observations)).float().cpu().numpy()
 
     def coded(actions: Tensor) -> Tensor:
-        return space.index(actions) if target.exact else encode_actions(actions.to(problem.device)).float()
+        return encode_actions(actions.to(problem.device)).float()
 
     # Values of about 10: large beside the noise of Adam's steps, and still quick to reach.
     scale = episodes.returns(problem.horizon, discount).square().mean().sqrt().item() / 10 or 1.0
-    observations, actions = inputs(states), coded(episodes.actions).reshape(episodes.steps, -1).float().cpu().numpy()
+    observations, actions = inputs(states), coded(episodes.actions).cpu().numpy()
     rewards = (episodes.rewards / scale).float().numpy()[:, None]
     config = d3rlpy.ope.FQEConfig(
         learning_rate=learning_rate, batch_size=batch_size, gamma=discount, target_update_interval=updates
     )
     actor = _Actor()
     with seeded(seed), torch.enable_grad():
-        learner = (d3rlpy.ope.DiscreteFQE if target.exact else d3rlpy.ope.FQE)(actor, config, str(problem.device))
-        learner.create_impl(observations.shape[1:], space.choices or encode_actions.width)
+        learner = d3rlpy.ope.FQE(actor, config, str(problem.device))
+        learner.create_impl(observations.shape[1:], encode_actions.width)
         _start_at_zero(learner)
         for _ in range(problem.horizon * updates):
             picked = torch.randint(len(rows), (batch_size,), generator=generator, device="cpu")
             now, then = rows[picked].numpy(), following[picked]
             drawn = options[then, torch.multinomial(chances[then], 1, generator=generator)[:, 0]]
-            actor.actions = coded(drawn).to(problem.device)
+            actor.actions = coded(drawn)
             ends = terminal[picked, None].float().numpy()
             batch = d3rlpy.dataset.TransitionMiniBatch(
                 observations=observations[now],
@@ -118,7 +119,7 @@ class _Actor:
 
 def _start_at_zero(learner: Any) -> None:
     """Without a discount, a first guess other than 0 would stay in the estimate."""
-    head = [module for module in learner.impl.q_function.modules() if isinstance(module, torch.nn.Linear)][-1]
+    head = [module for module in learner.impl.modules.q_funcs.modules() if isinstance(module, torch.nn.Linear)][-1]
     for parameter in head.parameters():
         torch.nn.init.zeros_(parameter)
     learner.impl.update_target()

@@ -26,7 +26,10 @@ BUILT_IN: dict[str, dict[str, Any]] = {
     "qmmr_stationary": {"stationary": True},
     **{name: {"estimator": name} for name in (*BASELINES, "d3rlpy")},
 }
-_SET_BY_THE_BENCHMARK = ("episodes", "policy", "horizon", "discount", "confidence", "seed", "device")
+_SET_BY_THE_BENCHMARK = (
+    *("episodes", "policy", "horizon", "discount", "confidence", "seed", "device"),
+    *("log_dir", "checkpoint", "distributed", "observers"),
+)
 
 
 def clock() -> np.ndarray:
