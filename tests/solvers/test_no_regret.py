@@ -98,8 +98,7 @@ def test_proposition_14_the_excess_loss_falls_at_least_as_one_over_root_steps(sc
 
 
 @schemes
-def test_a_table_s_optimum_is_that_of_the_box_and_not_of_a_set_around_it(scheme):
-    # Where the budget binds, the box [−1, 3] and the symmetric box have different minimizers.
+def test_a_table_reaches_its_optimum_with_rewards_of_both_signs(scheme):
     case = Case(2, n=12, horizon=1, states=2, actions=3, rewards=(-1.0, 3.0))
     corners = 4.0 * (np.arange(64) >> np.arange(6)[:, None] & 1).reshape(2, 3, 64) - 1
     optimum = least_loss(case.logged(corners, 0), case.offered(corners, 0).mean(0), 0.8)
