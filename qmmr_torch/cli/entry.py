@@ -9,7 +9,6 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stderr, suppress
-from importlib import resources
 from pathlib import Path
 from string import Template
 from typing import Any, TextIO, cast
@@ -28,13 +27,15 @@ Job = Callable[[DictConfig], None]
 
 _USAGE_ERRORS = (InputError, HydraException, OmegaConfBaseException, YAMLError)
 _FULL_ERROR = "HYDRA_FULL_ERROR"
-_CONF = "qmmr_torch.conf"
+_PACKAGE = Path(__file__).absolute().parents[1]
+# Inside the package once it is installed, and beside it in a checkout.
+_CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 
 
 def run_program(name: str, job: Job, arguments: Sequence[str] | None = None) -> None:
     """Run `job` on conf/<name>.yaml with the command line's overrides, or with `arguments` in their place."""
     wants_traceback = os.environ.get(_FULL_ERROR) == "1"
-    program = hydra.main(f"pkg://{_CONF}", name, version_base="1.3")(_guarded(job, wants_traceback))
+    program = hydra.main(str(_CONF), name, version_base="1.3")(_guarded(job, wants_traceback))
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     try:
         if [argument for argument in arguments if argument.startswith("-")] in (["--help"], ["-h"]):
@@ -59,10 +60,10 @@ def run_folder() -> Path:
 
 def _help(name: str, overrides: list[str]) -> str:
     """What Hydra would print, without its search for the groups, which takes most of a second."""
-    with hydra.initialize_config_module(_CONF, version_base="1.3"):
+    with hydra.initialize_config_dir(str(_CONF), version_base="1.3"):
         config = hydra.compose(name, overrides, return_hydra_config=True)
     groups = ""
-    for group in sorted(Path(str(resources.files(_CONF))).iterdir()):
+    for group in sorted(_CONF.iterdir()):
         if options := sorted(path.stem for path in group.glob("*.yaml")):
             groups += f"{group.name}: {', '.join(options)}\n"
     settings = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])

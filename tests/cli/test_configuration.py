@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from hydra import compose, initialize_config_module
+from hydra import compose, initialize_config_dir
 from hydra.utils import get_object
 from omegaconf import OmegaConf
 
@@ -19,7 +19,7 @@ BANDIT = ("data.path=bandit.csv", "discriminator=tabular", "solver=exact")
 
 
 def composed(name, *overrides):
-    with initialize_config_module("qmmr_torch.conf", version_base="1.3"):
+    with initialize_config_dir(str(CONF), version_base="1.3"):
         return OmegaConf.to_container(compose(name, overrides))
 
 
