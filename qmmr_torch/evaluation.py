@@ -15,7 +15,7 @@ from qmmr_torch.discriminators.neural import Neural
 from qmmr_torch.discriminators.protocol import Discriminator
 from qmmr_torch.levels import Levels
 from qmmr_torch.observers import LevelReport, Observer
-from qmmr_torch.pooling import Pool, match_pooled, tune_pooled
+from qmmr_torch.pooling import reweight_pooled
 from qmmr_torch.request import Request
 from qmmr_torch.result import Result
 from qmmr_torch.solvers.method import Method
@@ -75,7 +75,7 @@ def reweight(run: Levels, method: Method, checkpoint: Checkpoint | None, report:
     trace = Trace.empty(run, run.count, run.horizon)
     previous = run.zeros(len(run.episodes), len(run.targets)) + 1
     for level in run:
-        functions = method.functions(level)
+        functions = method.functions(level, trace.weights)
         problem = method.solver.pose(level, previous[level.owners])
         solution = checkpoint.load(problem, functions.features) if checkpoint else None
         if solution is None:
@@ -131,9 +131,7 @@ def _one_pass(
 ) -> list[Assessment]:
     method = request.method(run)
     if request.stationary:
-        pool = Pool.of(run)
-        method = tune_pooled(pool, method) if method.solver.automatic else method
-        trace, critique = match_pooled(pool, method)
+        method, trace, critique = reweight_pooled(run, method)
         for step in range(run.horizon):
             report(trace, step, None)
         return assess(run, method, trace, critique, settings)

@@ -89,8 +89,8 @@ class Levels(Sequence[Level]):
     def __getitem__(self, step: int) -> Level:  # type: ignore[override]
         if step in self._kept:
             return self._kept[step]
-        logged = (self._lengths > step).nonzero()[:, 0]
-        arrived = (self._lengths == step).logical_and_(self.cut_with_state).nonzero()[:, 0]
+        logged = (self.lengths > step).nonzero()[:, 0]
+        arrived = (self.lengths == step).logical_and_(self.cut_with_state).nonzero()[:, 0]
         owners = torch.cat([logged, arrived])
         level = self.assemble(step, owners, torch.full_like(owners, step), len(logged), self.count, self._sizes[step])
         parts = [*leaves(level.observations), *(mix.probabilities for mix in level.mixes)]
@@ -121,7 +121,7 @@ class Levels(Sequence[Level]):
         """The pairs whose next state is known, and those cut with no next state; None if no process has such a cut."""
         if not self.loses_states(level.step):
             return None
-        last, episodes = self._lengths[level.episodes] == level.step + 1, level.episodes
+        last, episodes = self.lengths[level.episodes] == level.step + 1, level.episodes
         known = ~last | self.cut_with_state[episodes]
         return known.nonzero()[:, 0], (~known & ~self.episodes.terminated[episodes]).nonzero()[:, 0]
 
@@ -163,7 +163,7 @@ class Levels(Sequence[Level]):
     @cached_property
     def count(self) -> int:
         """n, over all processes."""
-        return self.group.count(int((self._lengths >= 0).sum()))
+        return self.group.count(int((self.lengths >= 0).sum()))
 
     @cached_property
     def cut_with_state(self) -> Tensor:
@@ -180,21 +180,21 @@ class Levels(Sequence[Level]):
         return int(self.group.gather(torch.tensor(len(self.episodes), device="cpu"))[: self.group.rank].sum())
 
     @cached_property
-    def _lengths(self) -> Tensor:
-        """-1 for the episodes that take no part."""
+    def lengths(self) -> Tensor:
+        """[episodes], with -1 for the episodes that take no part."""
         lengths = self.episodes.lengths
         return lengths.where(self.keys(torch.arange(len(lengths), device="cpu")) < self.share, -1)
 
     @cached_property
     def _sizes(self) -> list[int]:
-        sizes = self._endings(self._lengths > 0).flip(0).cumsum(0).flip(0)[: self.horizon]
+        sizes = self._endings(self.lengths > 0).flip(0).cumsum(0).flip(0)[: self.horizon]
         return sizes[sizes > 0].tolist()
 
     @cached_property
     def _lost(self) -> list[int]:
-        return self._endings((self._lengths > 0) & ~self.episodes.terminated & ~self.cut_with_state).tolist()
+        return self._endings((self.lengths > 0) & ~self.episodes.terminated & ~self.cut_with_state).tolist()
 
     def _endings(self, chosen: Tensor) -> Tensor:
         """How many chosen episodes end at each step; the entry after the horizon holds all the later ones."""
-        steps = (self._lengths[chosen] - 1).clamp(max=self.horizon)
+        steps = (self.lengths[chosen] - 1).clamp(max=self.horizon)
         return self.group.total(steps.bincount(minlength=self.horizon + 1))

@@ -4,21 +4,25 @@ Each level's weights are Φθ + c for the same Φ, so after one pass over the st
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from qmmr_torch.discriminators.features import Features
+from qmmr_torch.discriminators.features import Dense, Features
+from qmmr_torch.discriminators.protocol import Functions
 from qmmr_torch.discriminators.ridge import Ridge
 from qmmr_torch.errors import InputError
 from qmmr_torch.levels import Level, Levels
 from qmmr_torch.solvers.method import RIDGE_STEPS, Method
 from qmmr_torch.solvers.trace import Trace
-from qmmr_torch.tuning import Sample, tune
-from qmmr_torch.uncertainty.critic import Critique, gap_variance, held_out, unmatched_share
+from qmmr_torch.tuning import Sample, tune, with_choice
+from qmmr_torch.uncertainty.critic import Critique, gap_doubt, residuals_of, unmatched_share
+from qmmr_torch.uncertainty.interval import Noise
 from qmmr_torch.uncertainty.support import Support
 
+_PILOT_EPISODES, _PILOT_STEPS = 50, 12_000
+_FOCUSED_STEPS, _BACKGROUND = 16_000, 0.3
 _GROUPS = 16  # the critic's residuals are computed for this many runs of neighboring levels
 
 
@@ -30,15 +34,17 @@ class Pool:
     rows: Tensor
     successors: Tensor
     starts: Tensor
+    chances: Tensor | None
 
     @staticmethod
-    def of(run: Levels) -> "Pool":
+    def of(run: Levels, chances: Tensor | None = None) -> "Pool":
+        """With `chances` [steps, episodes], each logged step takes part with that probability."""
         if run.targets[0].step_dependent:
             raise InputError(
                 "stationary=True needs a target that does not depend on the step, and this one takes `step`."
             )
         episodes = run.episodes
-        counts = episodes.lengths + run.cut_with_state
+        counts = (run.lengths + run.cut_with_state).clamp(min=0) * (run.lengths > 0)
         owners = torch.arange(len(episodes), device="cpu").repeat_interleave(counts)
         steps = torch.arange(len(owners), device="cpu") - (counts.cumsum(0) - counts)[owners]
         logged, goes_on = steps < episodes.lengths[owners], steps + 1 < counts[owners]
@@ -49,14 +55,19 @@ class Pool:
         longest = int(run.group.gather(counts.max()).max())
         losses, survivals = (run.group.total(steps[each].bincount(minlength=longest)) for each in (lost, goes_on))
         used = goes_on | (ended & (run.keys(owners, steps) >= (losses / (losses + survivals).clamp(min=1))[steps]))
+        if chances is not None:
+            used &= run.keys(owners, steps, salt=1) < chances[steps.clamp(max=len(chances) - 1), owners]
         size = run.group.count(int(used.sum()))
         if not size:
             raise InputError("stationary=True needs steps whose next state is known, and these logs have none.")
-        order = (~used * 1 + ~logged * 1).argsort(stable=True)
-        places = order.argsort()
+        # The used pairs come first, then the other states that they or a start lead to, with the final ones last.
+        goes_on &= used
+        reached = (goes_on.roll(1) | (steps == 0)) & ~used
+        order = torch.cat([each.nonzero()[:, 0] for each in (used, reached & logged, reached & ~logged)])
+        places = torch.zeros_like(steps).index_copy(0, order, torch.arange(len(order), device="cpu"))
         level = run.assemble(0, owners[order], steps[order], int(used.sum()), size, size)
         rows = goes_on.nonzero()[:, 0]
-        return Pool(level, places[rows], places[rows + 1], places[steps == 0])
+        return Pool(level, places[rows], places[rows + 1], places[steps == 0], chances)
 
 
 class _Chain:
@@ -104,21 +115,60 @@ class _Chain:
         return self.level.rewards[:, None] + self.level.run.discount * future
 
 
-def tune_pooled(pool: Pool, method: Method) -> Method:
+def _functions(pool: Pool, method: Method) -> Functions:
+    """The levels apply one operator again and again, so float32's rounding in it could grow without limit."""
+    functions = method.discriminator.at(pool.level, method.choice and method.choice.scales)
+    features = functions.features
+    return replace(functions, features=features.widened()) if isinstance(features, Dense) else functions
+
+
+def reweight_pooled(run: Levels, method: Method) -> tuple[Method, Trace, Critique]:
+    """Algorithm 1 for one policy on pooled steps, with the method that was used and the critic's view of it.
+
+    Where the class's misfit outweighs the noise, more steps do not help, but a closer fit does. The first run then
+    shows which steps matter, and a second one fits a larger class to those. Dropping steps can make the recursion
+    unstable, so the second run stands only if it is about as precise as the first.
+    """
+    pool = Pool.of(run)
+    tuned = _tune(pool, method) if method.solver.automatic else method
+    trace, critique = _match(pool, tuned)
+    if not (tuned.choice and tuned.choice.focused and pool.level.count > _FOCUSED_STEPS // 4):
+        return tuned, trace, critique
+    weights, steps = trace.weights[..., 0].clamp(min=0), run.group.count(run.episodes.steps)
+    pool = Pool.of(run, (weights / run.group.total(weights.sum()) + _BACKGROUND / steps).cpu() * _FOCUSED_STEPS)
+    choice = _tune(pool, method).choice
+    assert choice is not None
+    closer = with_choice(replace(method, discriminator=method.discriminator.resized(3)), choice)
+    second, review = _match(pool, closer)
+    first_error, second_error = (
+        Noise.of(each.terms[:, 0], run.count, run.group).standard_error for each in (critique, review)
+    )
+    if not second_error <= 1.25 * first_error:
+        return tuned, trace, critique
+    # If a closer fit moved the estimate, a still closer one may move it again.
+    return closer, second, replace(review, doubt=review.doubt.hypot((second.estimate - trace.estimate) / 4))
+
+
+def _tune(pool: Pool, method: Method) -> Method:
+    """Tune on a bounded number of the steps."""
+    run = pool.level.run
+    subset = run.subset(max(_PILOT_EPISODES, _PILOT_STEPS * run.count // pool.level.count))
+    few = pool if subset is run else Pool.of(subset, pool.chances)
+
     def pilot(method: Method) -> list[Sample]:
-        chain, horizon = _Chain(pool, method.functions(pool.level).features), min(pool.level.run.horizon, 500)
+        chain, horizon = _Chain(few, _functions(few, method).features), min(pool.level.run.horizon, 500)
         coefficients, constants = chain.critics(method.critic(chain.features), horizon)
         later = sorted({1 + horizon * part // 4 for part in range(4)})
         targets = chain.targets(coefficients[:, later], constants[later])
-        return [Sample(pool.level, column[:, None]) for column in targets.T]
+        return [Sample(few.level, column[:, None]) for column in targets.T]
 
-    return tune(pool.level.count, pool.level, method, pilot)
+    return tune(pool.level.count, few.level, method, pilot)
 
 
-def match_pooled(pool: Pool, method: Method) -> tuple[Trace, Critique]:
+def _match(pool: Pool, method: Method) -> tuple[Trace, Critique]:
     """Algorithm 1 for one policy, on pooled steps, and the critic's view of it."""
     level, run = pool.level, pool.level.run
-    functions = method.functions(level)
+    functions = _functions(pool, method)
     features, (system, steps, budget) = functions.features, method.solver.linear_form(functions)
     chain, critic = _Chain(pool, features), method.critic(features)
     trace = Trace.empty(run, level.count, max(run.horizon, int(run.episodes.lengths.max())))
@@ -175,9 +225,8 @@ def _criticize(
         for each in (coefficients, constants, gaps, mass_gaps)
     )
     weights = features.at_logged(coefficients) + constants
-    residuals = held_out(critic, chain.targets(values[:, later], offsets[later]), weights)
-    # All levels' critics err alike, so their doubts add as deviations and not as variances.
-    doubt = gap_variance(critic, gaps, mass_gaps, level.mean(residuals.square())).clamp(min=0).sqrt().sum().square()
+    residuals = residuals_of(critic, chain.targets(values[:, later], offsets[later]), weights)
+    doubt = gap_doubt(critic, gaps, mass_gaps, level.mean(residuals.square())).sum()
 
     per_episode = run.count / level.count
     terms = run.zeros(len(run.episodes)).index_add(

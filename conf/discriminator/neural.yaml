@@ -1,5 +1,5 @@
 _target_: qmmr_torch.Neural
-units: 320
-trained_units: 32
-training_steps: 6
+units: 216
+trained_units: 24
+training_steps: 3
 body: null  # the import path of an nn.Module

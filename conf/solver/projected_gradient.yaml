@@ -1,4 +1,4 @@
 _target_: qmmr_torch.ProjectedGradient
 penalty: auto
 budget: 20.0
-steps: 4
+steps: 6

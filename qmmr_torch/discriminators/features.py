@@ -15,14 +15,18 @@ from qmmr_torch.levels import Level
 
 Rows: TypeAlias = slice | Tensor
 
-_BLOCK_ENTRIES = 2**21
+_BLOCK_ENTRIES, _LEAST_BLOCK_ROWS = 2**21, 256
 _KEPT_LOGGED_BYTES = 5 * 2**28
 _KEPT_EXPECTED_BYTES = 2**26  # these are used less often
 
 
 class Features(ABC):
-    """`size` is d, `rows` is this process's k, and `memo` holds the d × d results that are worth keeping."""
+    """`size` is d, `rows` is this process's k, and `memo` holds the d × d results that are worth keeping.
 
+    An `emphasis` [k] says how much each pair counts in the mean and the Gram matrix, and so in the preconditioner.
+    """
+
+    emphasis: Tensor | None = None
     level: Level
     size: int
     rows: int
@@ -53,17 +57,23 @@ class Features(ABC):
     def transition(self, rows: Tensor, successors: Tensor, policy: int) -> Tensor:
         """[d, d], maybe sparse: the sum of φ(s', π) φ(s, a)ᵀ / n over logged `rows` and the states they led to."""
 
+    def emphasized(self, values: Tensor) -> Tensor:
+        """[k, C] values, each row times its emphasis."""
+        return values if self.emphasis is None else values * self.emphasis[:, None]
+
     @cached_property
-    def share(self) -> float:
-        """k / n."""
-        return self.level.run.group.count(self.rows) / self.level.count
+    def share(self) -> float | Tensor:
+        """k / n, with each pair counted by its emphasis."""
+        if self.emphasis is not None:
+            return self.level.mean(self.emphasis)
+        return max(self.level.run.group.count(self.rows), 1) / self.level.count
 
     @property
     def mean(self) -> Tensor:
         """[d], the features' mean over the logged pairs."""
         if "mean" not in self.memo:
             ones = self.level.run.zeros(self.rows, 1) + 1
-            self.memo["mean"] = self.logged(ones)[:, 0].detach() / (self.share or 1)
+            self.memo["mean"] = self.logged(self.emphasized(ones))[:, 0].detach() / self.share
         return self.memo["mean"]
 
 
@@ -133,8 +143,19 @@ class Dense(Features):
         """[d, d], the Gram matrix (Φ − mean)ᵀ(Φ − mean) / n. Centering first keeps float32 products accurate."""
         if "covariance" not in self.memo:
             mean = self.mean.to(self.dtype)
-            self.memo["covariance"] = self._mean(_gram(block - mean) for _, block in self._logged)
+            roots = None if self.emphasis is None else self.emphasis.sqrt().to(self.dtype)[:, None]
+            centered = (
+                block - mean if roots is None else (block - mean).mul_(roots[rows]) for rows, block in self._logged
+            )
+            self.memo["covariance"] = self._mean(map(_gram, centered))
         return self.memo["covariance"]
+
+    def widened(self) -> "Dense":
+        """The same features, with their products in the run's widest type."""
+        wide, logged, expected = self.level.run.wide, self.logged_block, self.expected_block
+        return Dense(
+            self.level, self.size, wide, lambda rows: logged(rows).to(wide), lambda rows: expected(rows).to(wide)
+        )
 
     def beside(self, other: "Dense") -> "Dense":
         """These features followed by `other`'s, with no product computed twice."""
@@ -156,6 +177,7 @@ class _Joined(Dense):
             lambda rows: torch.cat([first.expected_block(rows), second.expected_block(rows)], -1),
         )
         self._first, self._second = first, second
+        self.emphasis = second.emphasis = first.emphasis
 
     def logged(self, weights: Tensor) -> Tensor:
         return torch.cat([self._first.logged(weights), self._second.logged(weights)])
@@ -171,7 +193,7 @@ class _Joined(Dense):
     def covariance(self) -> Tensor:
         if "covariance" not in self.memo:
             first, second = self._first, self._second
-            centered = torch.cat([block for _, block in second._logged]) - second.mean.to(self.dtype)
+            centered = self.emphasized(torch.cat([block for _, block in second._logged]) - second.mean)
             cross = first.logged(centered) - first.mean[:, None] * self._mean([centered.sum(0)])
             top, bottom = torch.cat([first.covariance, cross], 1), torch.cat([cross.T, second.covariance], 1)
             self.memo["covariance"] = torch.cat([top, bottom])
@@ -182,7 +204,7 @@ class _Blocks:
     """A matrix in blocks of rows, computed once if it may be kept and else at every pass."""
 
     def __init__(self, compute: Callable[[Rows], Tensor], rows: int, width: int, keep: bool) -> None:
-        height = max(256, _BLOCK_ENTRIES // max(width, 1))
+        height = max(_LEAST_BLOCK_ROWS, _BLOCK_ENTRIES // max(width, 1))
         self.slices = [slice(first, min(first + height, rows)) for first in range(0, max(rows, 1), height)]
         self.kept: list[tuple[slice, Tensor]] = []
         self._compute, self._keep = compute, keep

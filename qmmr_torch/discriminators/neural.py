@@ -1,8 +1,9 @@
 """The default discriminator: a network with a wide frozen layer, a few trained units and a closed-form last layer."""
 
 import math
-import os
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 
 import torch
 from torch import Tensor, nn
@@ -19,10 +20,6 @@ from qmmr_torch.levels import Level
 from qmmr_torch.settings import check_count
 
 
-def X(name, default):
-    return float(os.environ.get(name, default))
-
-
 # Each band's frequency, and the default logarithm of its amplitude.
 _BANDS = {0.4: 0.0, 0.8: 0.0, 1.6: -0.5, 3.2: -1.0}
 # A unit sees the state alone, the state moved by the action, or the state and the action apart.
@@ -30,6 +27,7 @@ _PLAIN, _MOVED, _PAIRED = range(3)
 _KINDS = (_MOVED, _PAIRED, _MOVED, _PLAIN, _MOVED, _PAIRED)
 _KIND_AMPLITUDES = (0.0, 0.0, -1.0)
 _MOST_TRAINING_ROWS = 2048
+_TRAINED_EPISODES = 40  # beyond this many, the trained units shrink as 1/√n
 
 
 @dataclass(frozen=True)
@@ -44,9 +42,9 @@ class Neural(Discriminator):
     `body` maps a batch of observations, as logged, to [batch, features] that take their place. It is not changed.
     """
 
-    units: int = 320
-    trained_units: int = 32
-    training_steps: int = 6
+    units: int = 216
+    trained_units: int = 24
+    training_steps: int = 3
     body: nn.Module | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
@@ -63,11 +61,13 @@ class Neural(Discriminator):
     def scale_count(self, level: Level) -> int:
         return Inputs.of(level, self.body).variable_count + 1 + len(_BANDS) + len(_KIND_AMPLITUDES) + len(AMPLITUDES)
 
-    def pilot(self) -> "Neural":
-        return replace(self, units=math.ceil(self.units * X("PILOT", 0.5)), trained_units=0)
+    def smoothed(self, level: Level, scales: Tensor) -> Tensor:
+        return scales - 0.25 * (
+            torch.arange(len(scales), device=scales.device) < Inputs.of(level, self.body).variable_count
+        )
 
-    def pooled(self) -> "Neural":
-        return replace(self, units=min(int(X("POOL", 3)) * self.units, max(self.units, 4096)), trained_units=0)
+    def resized(self, factor: float) -> "Neural":
+        return replace(self, units=min(math.ceil(self.units * factor), max(self.units, 4096)), trained_units=0)
 
     def at(self, level: Level, scales: Tensor | None = None) -> Functions:
         inputs = Inputs.of(level, self.body)
@@ -81,9 +81,10 @@ class Neural(Discriminator):
         # Indicators already tell listed states apart, and need few units beside them.
         count = math.ceil(self.units / 4) if listed_states(level.run) and level.mixes[0].exact else self.units
         layer = _Layer(level, inputs, columns, action.exp(), amplitudes)
-        frozen = layer.units(layer.draw(count, "frozen"))
+        draws, units = layer.draw(count, "frozen")
+        frozen = units(draws)
 
-        parts = skips(level, inputs, inputs.states * columns, self.units)
+        parts = skips(level, inputs, inputs.states * columns, math.ceil(1.5 * self.units))
         sizes = dict(zip(AMPLITUDES, (direct + direct.new_tensor(list(AMPLITUDES.values()))).exp(), strict=True))
 
         def logged(rows: Rows) -> Tensor:
@@ -96,12 +97,12 @@ class Neural(Discriminator):
 
         features = Dense(level, count + sum(part.width for part in parts), torch.float32, logged, expected)
         span = value_span(level)
-        return _Network(features, radius=span, constant=span, carry=X("RHO", 0.5), settings=self, layer=layer)
+        return _Network(features, radius=span, constant=span, settings=self, layer=layer)
 
 
 @dataclass(frozen=True)
 class _Layer:
-    """Turns standard normal draws, [D + E + 1, units], into units on one level's scales."""
+    """Makes units on one level's scales."""
 
     level: Level
     inputs: Inputs
@@ -109,21 +110,32 @@ class _Layer:
     action: Tensor  # the scale of continuous actions
     amplitudes: Tensor  # [bands, kinds]
 
-    def draw(self, count: int, purpose: str) -> Tensor:
-        shape = (sum(self.inputs.shift.shape) + 1, count)
-        draws = torch.randn(shape, generator=self.level.generator(purpose), device="cpu", dtype=torch.float32)
-        return draws.to(self.level.run.device)
-
-    def units(self, draws: Tensor, size: float = 1.0) -> Units:
-        inputs, order = self.inputs, torch.arange(draws.shape[1], device=draws.device)
-        band, kind = order % len(_BANDS), order.new_tensor(_KINDS)[order // len(_BANDS) % len(_KINDS)]
-        states, actions, phases = draws.split([*reversed(inputs.shift.shape), 1])
-        states = states * self.columns[:, None] * draws.new_tensor(list(_BANDS))[band]
+    def draw(self, count: int, purpose: str, size: float = 1.0) -> tuple[Tensor, Callable[[Tensor], Units]]:
+        """Standard normal parameters [D + E + 1, count], and the function that turns such parameters into units."""
+        level, inputs, (codes, states) = self.level, self.inputs, self.inputs.shift.shape
+        shape, generator = (states + codes + 1, count), level.generator(purpose)
+        draws = torch.randn(shape, generator=generator, device="cpu", dtype=torch.float32).to(level.run.device)
+        frequency, band, kind = _pattern(count, level.run.device)
+        state_scales, moved = self.columns[:, None] * frequency, kind == _MOVED
         # Discrete actions get phases so far apart that each has a function of its own.
-        actions = actions * (self.action * 0.7 / len(actions) ** 0.5 if inputs.policy_columns else 2.5)
-        actions = (inputs.shift @ states) * (kind == _MOVED) + actions * (kind == _PAIRED)
-        amplitudes = self.amplitudes[band, kind] * size * (2 / len(order)) ** 0.5
-        return Units(self.level, inputs, states, actions, phases[0] * math.pi, amplitudes)
+        action_scales = (kind == _PAIRED).float() * (self.action * 0.7 / codes**0.5 if inputs.policy_columns else 2.5)
+        amplitudes = self.amplitudes[band, kind] * (size * (2 / count) ** 0.5)
+
+        def units(parameters: Tensor) -> Units:
+            on_states, on_actions, phases = parameters.split([states, codes, 1])
+            on_states = on_states * state_scales
+            on_actions = torch.where(moved, inputs.shift @ on_states, on_actions * action_scales)
+            return Units(level, inputs, on_states, on_actions, phases[0] * math.pi, amplitudes)
+
+        return draws, units
+
+
+@lru_cache(maxsize=16)
+def _pattern(count: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
+    """Each unit's frequency, band and kind."""
+    order = torch.arange(count, device=device)
+    band, kind = order % len(_BANDS), order.new_tensor(_KINDS)[order // len(_BANDS) % len(_KINDS)]
+    return torch.tensor(list(_BANDS), dtype=torch.float32, device=device)[band], band, kind
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -141,14 +153,17 @@ class _Network(Functions):
             rows, arrivals = slice(0, len(on_logged)), slice(0, len(on_target))  # type: ignore[assignment]
         logged, target = on_logged[rows].T.float(), on_target[arrivals].T.float()
 
+        # With few episodes the penalty leaves wide gaps for these units to find. With many, they would chase single pairs.
+        size = min(1.0, (_TRAINED_EPISODES / level.count) ** 0.5)
+        start, make = layer.draw(self.settings.trained_units, "trained", size)
+
         def squared_gaps(draws: Tensor, iteration: int) -> Tensor:
-            units = layer.units(level.run.group.share(draws))
+            units = make(level.run.group.share(draws))
             gaps = logged @ units.logged(rows) - (target[:, None] @ units.expected(arrivals))[:, 0]
             return level.run.group.total(gaps).square().sum()
 
-        start = layer.draw(self.settings.trained_units, "trained")
-        draws = ascend(squared_gaps, start, [X("TLR", 0.1)] * self.settings.training_steps)
-        units = layer.units(draws, X("TAMP", 0.3))
+        draws = ascend(squared_gaps, start, [min(size / 2, 0.3)] * self.settings.training_steps)
+        units = make(draws)
         assert isinstance(self.features, Dense)
         added = Dense(level, draws.shape[1], torch.float32, units.logged, units.expected)
         return Functions(self.features.beside(added), self.radius, self.constant)

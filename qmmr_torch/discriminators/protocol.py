@@ -22,7 +22,6 @@ class Functions:
     features: Features
     radius: float
     constant: float = 0.0
-    carry: float = 0.0  # how much of the last level's weights to start from: they match what the features miss
 
     def best_response(self, gap: Tensor) -> Tensor:
         """The θ, or its negative, that makes θ·gap largest."""
@@ -56,13 +55,17 @@ class Discriminator(ABC):
         """The number of log-scales that `at` can take from the data, in which it must be differentiable; 0 is usual."""
         return 0
 
-    def pilot(self) -> "Discriminator":
-        """A cheaper class with the same scales, on which to choose them."""
+    def smoothed(self, level: Level, scales: Tensor) -> Tensor:
+        """The log-scales of a slightly smoother class, on the same grid."""
+        return scales
+
+    def resized(self, factor: float) -> "Discriminator":
+        """A class with the same scales and `factor` times the features, if it can be had, and nothing to train."""
         return self
 
     def pooled(self) -> "Discriminator":
         """The class for the steps of all levels together."""
-        return self
+        return self.resized(2)
 
 
 class ByLevel(Discriminator):

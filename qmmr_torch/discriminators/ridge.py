@@ -15,7 +15,7 @@ class Ridge(ABC):
     def __init__(self, features: Features, penalty: float | Tensor, centered: bool) -> None:
         self.features, self.penalty, self.centered = features, penalty, centered
         self.mean = features.mean[:, None] * centered
-        self._per_mass = centered / features.share if features.share else 0.0
+        self._per_mass = centered / features.share
 
     @abstractmethod
     def solve(self, moments: Tensor) -> Tensor:
@@ -45,14 +45,19 @@ class Ridge(ABC):
         return coefficients, mass * self._per_mass - (self.mean * coefficients).sum(0)
 
     def vector(self, moments: Tensor, mass: Tensor, steps: int = 1) -> Tensor:
-        """That vector, [k, P]."""
+        """That vector, [k, P], with each pair's emphasis."""
         coefficients, constant = self.represent(moments, mass, steps)
-        return self.features.at_logged(coefficients) + constant
+        return self.features.emphasized(self.features.at_logged(coefficients) + constant)
 
     def regress(self, targets: Tensor, steps: int = 1) -> tuple[Tensor, Tensor]:
         """θ and c of the regression of [k, P] targets."""
-        offset = self.features.level.mean(targets) * self._per_mass  # taken out first, for float32's sake
-        coefficients, constant = self.represent(self.features.logged(targets - offset), offset * 0, steps)
+        features = self.features
+        offset = (
+            features.level.mean(features.emphasized(targets)) * self._per_mass
+        )  # taken out first, for float32's sake
+        coefficients, constant = self.represent(
+            features.logged(features.emphasized(targets - offset)), offset * 0, steps
+        )
         return coefficients, constant + offset
 
 
@@ -73,11 +78,7 @@ def spread(features: Features) -> Tensor:
 
 def gram(features: Dense, centered: bool) -> Tensor:
     """[d, d]: ΦᵀΦ / n, about the mean if `centered`."""
-    return (
-        features.covariance
-        if centered
-        else features.covariance.addr(features.mean, features.mean, alpha=features.share)
-    )
+    return features.covariance if centered else features.covariance.addr(features.mean * features.share, features.mean)
 
 
 class _Cholesky(Ridge):
@@ -114,7 +115,8 @@ class _Cholesky(Ridge):
         dtype = self.features.dtype
         block = self.features.take(rows) - self.mean.T.to(dtype)
         whitened = torch.linalg.solve_triangular(self._factor.T.to(dtype), block, upper=True, left=False)
-        return (whitened.square().sum(1) + self._per_mass) / self.features.level.count
+        leverage = (whitened.square().sum(1) + self._per_mass) / self.features.level.count
+        return leverage if self.features.emphasis is None else leverage * self.features.emphasis[rows]
 
     def log_determinant(self) -> Tensor:
         return (self._factor.diagonal().square() / self.penalty).log().sum()
@@ -143,7 +145,7 @@ class _Diagonal(Ridge):
         self._shares = features.mean[:, None] * features.share
         self._inverse = torch.where(self._shares + penalty > 0, 1 / (self._shares + penalty), 0.0)
         # The Sherman-Morrison denominator, in a form that does not cancel when the penalty is small.
-        self._rest = (self.mean * self._inverse * penalty).sum() if centered and features.share else 1.0
+        self._rest = (self.mean * self._inverse * penalty).sum() + (features.rows == 0) if centered else 1.0
 
     def solve(self, moments: Tensor) -> Tensor:
         scaled = self._inverse * self.mean

@@ -12,6 +12,8 @@ from qmmr_torch.levels import Level
 from qmmr_torch.solvers.protocol import Solver
 
 RIDGE_STEPS = 4
+MISFIT_PAIRS = 1000  # a class's misfit averages out like noise over about this many pairs, and no further
+_BACKGROUND = 0.2  # of the mean emphasis: no pair is ignored
 _KEPT_BYTES = 2**29
 
 
@@ -21,6 +23,7 @@ class Choice:
 
     penalty: float
     scales: Tensor
+    focused: bool  # whether each level concentrates on the episodes that the last one weighted
     log_candidates: float
 
 
@@ -31,13 +34,18 @@ class Method:
     choice: Choice | None = None
     _kept: dict[int, Functions | dict[Any, Any]] = field(default_factory=dict, init=False)
 
-    def functions(self, level: Level) -> Functions:
-        """The level's class. The critic asks again, so its features are kept if they fit, or else its Gram matrix."""
+    def functions(self, level: Level, weights: Tensor | None = None) -> Functions:
+        """The level's class. The critic asks again, so its features are kept if they fit, or else its Gram matrix.
+
+        `weights` [levels, episodes, P] must hold the level before this one, if the choice is to focus.
+        """
         kept = self._kept.get(level.step)
         if isinstance(kept, Functions):
             return kept
         functions = self.discriminator.at(level, self.choice and self.choice.scales)
         features, room = functions.features, _KEPT_BYTES / len(level.run)
+        if self.choice and self.choice.focused and weights is not None and level.step:
+            features.emphasis = _emphasis(level, weights[level.step - 1, level.episodes])
         if kept is not None:
             features.memo = kept
         elif isinstance(features, Dense) and (room := room - 16 * features.size**2) >= 0:
@@ -64,3 +72,13 @@ class Method:
         heirs = self.critic(features.select(unfinished[0]))
         received = heirs.vector(features.logged(orphaned), level.mean(orphaned), RIDGE_STEPS)
         return (weights - orphaned).index_add(0, known, received)
+
+
+def _emphasis(level: Level, previous: Tensor) -> Tensor:
+    """[k]: large where the last level's weights were, and summing to its own effective sample size.
+
+    A class that cannot fit Q everywhere then fits it where the target goes, at a penalty that suits so few pairs.
+    """
+    emphasis = previous.clamp(min=0).sum(1)
+    emphasis = (emphasis / level.mean(emphasis)).nan_to_num(0.0) + _BACKGROUND * level.count / level.size
+    return emphasis * level.mean(emphasis) / level.mean(emphasis.square())

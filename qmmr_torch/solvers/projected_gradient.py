@@ -1,6 +1,5 @@
 """The default solver."""
 
-import os
 from dataclasses import dataclass, replace
 
 import torch
@@ -25,7 +24,7 @@ class ProjectedGradient(Solver):
 
     penalty: float | str = "auto"
     budget: float = 20.0
-    steps: int = 4
+    steps: int = 6
 
     def __post_init__(self) -> None:
         if isinstance(self.penalty, str) and not self.automatic:
@@ -46,29 +45,24 @@ class ProjectedGradient(Solver):
         return ridge(functions.features, float(self.penalty)), self.steps, self.budget
 
     def solve(self, problem: Problem, functions: Functions) -> Solution:
-        level, mass = problem.level, problem.mass
-        start = functions.carry * problem.previous[: len(level.actions)]
-        if os.environ.get("POS"):
-            start = start.clamp(min=0)
-        weights = torch.nn.Parameter(self._project(start, level, mass))
-        curves, no_mass = [], torch.zeros_like(mass)
+        level, mass, curves = problem.level, problem.mass, []
+        weights = torch.nn.Parameter(level.run.zeros(len(level.actions), len(mass)))
         for step in range(self.steps):
             if step == self.steps // 2:
                 functions = problem.train(functions, weights.data)
+            features = functions.features
             if step in (0, self.steps // 2):
-                preconditioner, target = (
-                    ridge(functions.features, float(self.penalty)),
-                    problem.moments(functions.features),
-                )
-                gap = functions.features.logged(weights.data) - target
-            if os.environ.get("POS") == "2" and 0 < step < self.steps - 1:
-                weights.data = self._project(weights.data.clamp(min=0), level, mass)
-                gap = functions.features.logged(weights.data) - target
-            # The game's payoff is linear in the weights, so their gradient is the best response at the logged pairs.
-            weights.grad = preconditioner.vector(gap, no_mass)
+                preconditioner, target = ridge(features, float(self.penalty)), problem.moments(features)
+            if features.emphasis is not None and step < self.steps - 1:
+                # A class that only approximates Q overshoots beside its cliffs, and negative weights collect that.
+                weights.data.clamp_(min=0)
+            # The payoff is linear in the weights, so their gradient is the best response's values at the logged pairs.
+            weights.grad = preconditioner.vector(
+                features.logged(weights.data) - target, level.mean(weights.data) - mass
+            )
             weights.data = self._project(weights.data - weights.grad, level, mass)
-            gap = functions.features.logged(weights.data) - target
-            curves.append((functions.loss(gap, level.mean(weights.data) - mass), level.norm(weights.data)))
+            loss = functions.loss(features.logged(weights.data) - target, level.mean(weights.data) - mass)
+            curves.append((loss, level.norm(weights.data)))
         return Solution.of(weights.detach(), curves, self.budget)
 
     def _project(self, weights: Tensor, level: Level, mass: Tensor) -> Tensor:

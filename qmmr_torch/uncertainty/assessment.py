@@ -8,6 +8,7 @@ from torch import Tensor
 
 from qmmr_torch.levels import Levels
 from qmmr_torch.result import Result
+from qmmr_torch.solvers.importance import ImportanceSampled
 from qmmr_torch.solvers.method import Method
 from qmmr_torch.solvers.trace import Trace
 from qmmr_torch.uncertainty import verdict
@@ -31,12 +32,13 @@ def assess(run: Levels, method: Method, trace: Trace, critique: Critique, settin
     behavior_value = float(run.group.total(returns.sum())) / run.count
     returns_vary = Noise.of(returns, run.count, run.group).standard_error > 1e-12 * abs(behavior_value)
     stationary, confidence = settings["stationary"], settings["confidence"]
-    obstacle = _obstacle(run, stationary)
+    obstacle, declared = _obstacle(run, method, stationary), settings["reward_range"] is not None
     span = max(run.reward_range[1], 0.0) - min(run.reward_range[0], 0.0)
     log_failure = math.log(1 - confidence) - (method.choice.log_candidates if method.choice else 0.0)
     if method.choice:
         settings = settings | {
             "chosen_penalty": method.choice.penalty,
+            "chosen_focus": method.choice.focused,
             "chosen_log_scales": method.choice.scales.tolist(),
         }
 
@@ -47,7 +49,7 @@ def assess(run: Levels, method: Method, trace: Trace, critique: Critique, settin
         estimate, bias, doubt = (
             float(own(trace.estimate)),
             float(own(critique.bias)),
-            float(own(critique.doubt).abs().sqrt()),
+            float(own(critique.doubt)),
         )
         terms, mass = own(critique.terms), own(trace.mass)
         loss, second_moment = own(trace.matching_loss), own(trace.second_moment)
@@ -55,7 +57,7 @@ def assess(run: Levels, method: Method, trace: Trace, critique: Critique, settin
         evidence = verdict.Evidence(
             count=run.count,
             estimate=estimate,
-            interval=interval(estimate, noise, bias, doubt, confidence),
+            interval=_possible(run, interval(estimate, noise, bias, doubt, confidence), estimate, declared),
             value_range=run.value_range,
             noise=noise,
             bias=bias,
@@ -81,7 +83,7 @@ def assess(run: Levels, method: Method, trace: Trace, critique: Critique, settin
             interval=evidence.interval,
             reliable=not warnings,
             warnings=warnings,
-            notes=_notes(run, method, obstacle, settings["reward_range"] is not None, evidence),
+            notes=_notes(run, obstacle, declared, evidence),
             bound=math.inf if obstacle else theorem_bound(*bounded),
             tight_bound=math.inf if obstacle else tight_bound(*bounded),
             standard_error=noise.standard_error,
@@ -105,11 +107,17 @@ def assess(run: Levels, method: Method, trace: Trace, critique: Critique, settin
             stationary=stationary,
             settings=settings,
         )
-        global LAST
-        LAST = evidence  # DEBUG
         return Assessment(result, doubt)
 
     return [assess_one(policy) for policy in range(len(run.targets))]
+
+
+def _possible(run: Levels, bounds: tuple[float, float], estimate: float, declared: bool) -> tuple[float, float]:
+    """Cut off impossible returns. Observed rewards may not be the extremes, so they only cut a useless interval."""
+    (low, high), (least, most) = bounds, run.value_range
+    if not declared and high - low <= most - least:
+        return bounds
+    return max(low, min(least, estimate)), min(high, max(most, estimate))
 
 
 def _cross_check(run: Levels, robust: Tensor, terms: Tensor) -> tuple[float, float] | None:
@@ -119,37 +127,30 @@ def _cross_check(run: Levels, robust: Tensor, terms: Tensor) -> tuple[float, flo
     return (value, noise.standard_error) if noise.freedom >= 10 and math.isfinite(noise.standard_error) else None
 
 
-def _obstacle(run: Levels, stationary: bool) -> str | None:
+def _obstacle(run: Levels, method: Method, stationary: bool) -> str | None:
     """Why Theorem 1 does not apply, if it does not."""
     if stationary:
         return "stationary=True, whose weights depend on later steps; it assumes dynamics that do not depend on time"
+    if isinstance(method.solver, ImportanceSampled):
+        return "the importance-sampled target, whose own noise it leaves out"
     if any(map(run.loses_states, range(len(run)))):
         return "episodes cut before the horizon in an unknown state, whose weight went to similar episodes that went on"
     return None
 
 
-def _notes(run: Levels, method: Method, obstacle: str | None, declared: bool, evidence: verdict.Evidence) -> list[str]:
-    notes = ["The interval is approximate. It assumes that the observations hold all that the logging policy acted on."]
+def _notes(run: Levels, obstacle: str | None, declared: bool, evidence: verdict.Evidence) -> list[str]:
+    notes = ["The interval is approximate, and assumes that the logs show all that the logging policy acted on."]
     if obstacle:
         notes.append(f"Theorem 1 does not cover {obstacle}. So there is no bound.")
     else:
-        notes.append(
-            "The bounds hold if the target's Q-function is in the discriminator's class, which logs cannot verify."
-        )
-        if method.choice:
-            notes[-1] += " They allow for the choice of the penalty and the scales from the data."
+        notes.append("The bounds need the target's Q-function to be in the discriminator's class, which is unchecked.")
         if not run.targets[0].exact:
-            notes[-1] += " They treat the actions sampled from the target as the target."
+            notes.append("The bounds take the actions sampled from the target for the target.")
         if not declared:
-            low, high = run.reward_range
-            notes.append(
-                f"The bounds use the observed reward range, {low:.4g} to {high:.4g}. Declare the true one with reward_range."
-            )
+            notes.append("The bounds use the observed reward range. Declare the true one with reward_range.")
     if evidence.cross_check is not None:
-        notes.append(
-            f"Cross-check with the logged probabilities: doubly robust importance sampling gives {evidence.cross_check[0]:.4g}."
-        )
+        notes.append(f"Cross-check by doubly robust importance sampling: {evidence.cross_check[0]:.4g}.")
     elif run.episodes.behavior_log_prob is not None:
         reason = "it is not run on pooled steps" if evidence.stationary else "importance sampling says too little here"
-        notes.append(f"There is no cross-check with the logged probabilities: {reason}.")
+        notes.append(f"The logged probabilities gave no cross-check: {reason}.")
     return notes

@@ -1,6 +1,5 @@
 """A backward regression in the matched features, whose residuals tell the estimate's noise and what bias is left."""
 
-import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -11,7 +10,7 @@ from qmmr_torch.discriminators.ridge import Ridge
 from qmmr_torch.levels import Level, Levels
 from qmmr_torch.policies.protocol import NoDensity
 from qmmr_torch.solvers.importance import log_ratios
-from qmmr_torch.solvers.method import RIDGE_STEPS, Method
+from qmmr_torch.solvers.method import MISFIT_PAIRS, RIDGE_STEPS, Method
 from qmmr_torch.solvers.trace import Trace
 from qmmr_torch.uncertainty.support import Support
 
@@ -37,7 +36,7 @@ class Critique:
     Attributes:
         terms: [episodes], each episode's part in the estimate: up to a constant, the estimate's noise is their mean's.
         bias: the estimate less the critic's correction of it.
-        doubt: the variance that the critic's own uncertainty gives to the gaps that the weights left.
+        doubt: a standard deviation for the bias that the critic cannot see, being unsure of Q itself.
         stranded: [horizon], the share of the target's moments that the weights left unmatched, times its mass.
         unsupported: [horizon], the target's probability of taking an action that the logs lack there.
         cross_check: [episodes], the terms of the doubly robust estimate, if the logs have probabilities.
@@ -51,12 +50,12 @@ class Critique:
     cross_check: Tensor | None
 
 
-def backward(run: Levels, method: Method) -> Iterator[Fit]:
+def backward(run: Levels, method: Method, weights: Tensor | None = None) -> Iterator[Fit]:
     """Fit the levels from the last to the first."""
     following = run.zeros(len(run.episodes), len(run.targets))
     for step in reversed(range(len(run))):
         level = run[step]
-        features = method.functions(level).features
+        features = method.functions(level, weights).features
         future, surprise = following[level.episodes], None
         if unfinished := run.unfinished(level):
             known, lost = unfinished
@@ -74,16 +73,20 @@ def backward(run: Levels, method: Method) -> Iterator[Fit]:
 def criticize(run: Levels, method: Method, trace: Trace) -> Critique:
     """The estimate's error is a sum over levels of weight × Bellman noise, plus the gaps that the weights leave in Q."""
     policies, support = len(run.targets), Support(run)
-    terms, (bias, doubt), stranded = run.zeros(len(run.episodes), policies), run.zeros(2, policies), trace.mass * 0
+    terms, (bias, doubt, misfit), stranded = (
+        run.zeros(len(run.episodes), policies),
+        run.zeros(3, policies),
+        trace.mass * 0,
+    )
     robust = None if run.episodes.behavior_log_prob is None else torch.zeros_like(terms)
-    for fit in backward(run, method):
+    for fit in backward(run, method, trace.weights):
         level, step, features = fit.level, fit.level.step, fit.system.features
         weights, discount = trace.weights[step, level.episodes], run.discount**step
         problem = method.solver.pose(level, _previous(run, method, trace, level))
         target = problem.moments(features)
         gap, mass_gap = features.logged(weights) - target, level.mean(weights) - problem.mass
 
-        residuals = held_out(fit.system, fit.targets, weights)
+        residuals = residuals_of(fit.system, fit.targets, weights)
         noise = weights * residuals
         if fit.surprise is not None:
             noise = noise + run.discount * (method.carry(level, features, weights) - weights) * fit.surprise
@@ -94,31 +97,33 @@ def criticize(run: Levels, method: Method, trace: Trace) -> Critique:
         terms[level.episodes] += discount * noise
         if step == 0:
             terms[level.owners] += fit.values
-        if os.environ.get("NOBIAS") is None:
-            bias += discount * (level.mean(weights * fit.fitted) - aimed)
-        doubt += discount**2 * gap_variance(fit.system, gap, mass_gap, level.mean(residuals.square()))
+        if method.choice and method.choice.focused and run.count > MISFIT_PAIRS:
+            misfit += discount**2 * level.mean(noise.square()) * (1 / MISFIT_PAIRS - 1 / run.count)
+        bias += discount * (level.mean(weights * fit.fitted) - aimed)
+        doubt += discount * gap_doubt(fit.system, gap, mass_gap, level.mean(features.emphasized(residuals.square())))
         stranded[step] = unmatched_share(method, level, gap, target) * problem.mass.abs()
         support.add(level, problem.previous)
         robust = _doubly_robust(robust, fit)
-    return Critique(terms, bias, doubt, stranded, support.finish(), robust)
+    return Critique(terms, bias, doubt.hypot(misfit.sqrt()), stranded, support.finish(), robust)
 
 
-def held_out(system: Ridge, targets: Tensor, weights: Tensor) -> Tensor:
-    """[k, P], residuals with each pair left out of its own fit. That matters, and is done, for the heaviest pairs."""
-    coefficients, constant = system.regress(targets)
+def residuals_of(system: Ridge, targets: Tensor, weights: Tensor) -> Tensor:
+    """[k, P] residuals, as large as the noise: those of the heaviest pairs make up for the pull of their own fit."""
+    coefficients, constant = system.regress(targets, 1 if system.features.emphasis is None else RIDGE_STEPS)
     residuals = targets - system.features.at_logged(coefficients) - constant
     rows = weights.square().sum(1).topk(min(len(weights), _MOST_LEVERAGES)).indices
-    residuals[rows] /= (1 - system.leverage(rows).to(residuals.dtype)).clamp(min=1e-3)[:, None] ** float(
-        os.environ.get("HC", 1)
-    )
+    residuals[rows] /= (1 - system.leverage(rows).to(residuals.dtype)).clamp(min=1e-3).sqrt()[:, None]
     return residuals
 
 
-def gap_variance(system: Ridge, gap: Tensor, mass_gap: Tensor, squared_residual: Tensor) -> Tensor:
-    """The variance of θ·gap, reading the ridge regression as a Bayesian one; `squared_residual` is Σδ² / n."""
+def gap_doubt(system: Ridge, gap: Tensor, mass_gap: Tensor, squared_residual: Tensor) -> Tensor:
+    """The deviation of θ·gap, reading the ridge regression as a Bayesian one; `squared_residual` is Σδ² / n.
+
+    Every level's gap leans the same way, toward the logging policy, so these add up as they are and not as squares.
+    """
     features = system.features
     gap = gap - system.mean * mass_gap
-    return (gap * system.solve(gap)).sum(0) * squared_residual / (features.share * features.level.count)
+    return ((gap * system.solve(gap)).sum(0) * squared_residual / (features.share * features.level.count)).abs().sqrt()
 
 
 def unmatched_share(method: Method, level: Level, gap: Tensor, target: Tensor) -> Tensor:
@@ -135,7 +140,9 @@ def _previous(run: Levels, method: Method, trace: Trace, level: Level) -> Tensor
     if run.loses_states(level.step - 1):
         before = run[level.step - 1]
         weights = weights.clone()
-        weights[before.episodes] = method.carry(before, method.functions(before).features, weights[before.episodes])
+        weights[before.episodes] = method.carry(
+            before, method.functions(before, trace.weights).features, weights[before.episodes]
+        )
     return weights[level.owners]
 
 

@@ -29,9 +29,12 @@ class Noise:
 
 
 def interval(estimate: float, noise: Noise, bias: float, doubt: float, confidence: float) -> tuple[float, float]:
-    """Reach past both the estimate and the critic's correction of it, by the noise and the critic's `doubt`."""
-    reach = student_quantile((1 + confidence) / 2, noise.freedom) * math.hypot(noise.standard_error, doubt)
-    low, high = estimate - max(bias, 0) - reach, estimate + max(-bias, 0) + reach
+    """Two-sided about the estimate, and far enough to be a one-sided bound on the critic's correction of it too."""
+    deviation = math.hypot(noise.standard_error, doubt)
+    both, one = (
+        student_quantile(each, noise.freedom) * deviation for each in ((1 + confidence) / 2, max(confidence, 0.5))
+    )
+    low, high = estimate - max(both, bias + one), estimate + max(both, one - bias)
     return (low, high) if low <= high else (-math.inf, math.inf)
 
 

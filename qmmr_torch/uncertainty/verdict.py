@@ -80,7 +80,7 @@ def _too_little_data(evidence: Evidence) -> Iterator[str]:
         )
     if evidence.count < _LEAST_EPISODES:
         yield (
-            f"There are only {evidence.count} episodes, too few to judge the error at any step. "
+            f"Too few episodes, only {evidence.count}, were logged to judge the error at any step. "
             f"Log at least {_LEAST_EPISODES}, and better several hundred."
         )
         return
@@ -112,7 +112,7 @@ def _unstable_weights(evidence: Evidence) -> Iterator[str]:
             f"policy's value. Log episodes closer to the target, or raise the solver's budget.{_pooling(evidence)}"
         )
     impossible = (evidence.mass > _MOST_MASS) | (evidence.mass < 1 - _MOST_MASS)
-    (low, high), (least, most) = evidence.interval, evidence.value_range
+    least, most = evidence.value_range
     slack = 1e-6 * (most - least)
     if impossible.any():
         yield (
@@ -120,7 +120,10 @@ def _unstable_weights(evidence: Evidence) -> Iterator[str]:
             f"{float(evidence.mass[evidence.mass.abs().argmax()]):.3g}. Use a richer discriminator, a larger penalty or "
             "a smaller budget, or log episodes closer to the target."
         )
-    elif high < least - slack or low > most + slack:
+    elif (
+        max(least - evidence.estimate, evidence.estimate - most)
+        > 2 * evidence.noise.standard_error + evidence.doubt + slack
+    ):
         yield (
             f"The estimate lies outside the returns that the rewards allow, {least:.4g} to {most:.4g}: over all steps, "
             "the weights extrapolate far beyond the logs. Log episodes closer to the target."
@@ -130,11 +133,17 @@ def _unstable_weights(evidence: Evidence) -> Iterator[str]:
 def _unmatched(evidence: Evidence) -> Iterator[str]:
     noise = math.hypot(evidence.noise.standard_error, evidence.doubt)
     stranded, rounding = evidence.stranded, 1e-5 * (evidence.value_range[1] - evidence.value_range[0])
-    if abs(evidence.bias) > 3 * noise + rounding or (evidence.importance * stranded).sum() > _MOST_STRANDED:
+    worst = name_steps(stranded >= 0.5 * stranded.max())
+    if abs(evidence.bias) > 3 * noise + rounding:
         yield (
-            f"The solver has not converged, or the logs cannot be matched to the target, most of all at "
-            f"{name_steps(stranded >= 0.5 * stranded.max())}: the gaps left are worth about {evidence.bias:+.3g}, beside "
-            f"noise of {noise:.3g}. Give the solver more steps or a smaller penalty, or use the default one."
+            f"The solver has not converged, most of all at {worst}: the gaps that it left are worth about "
+            f"{evidence.bias:+.3g}, beside noise of {noise:.3g}. Give it more steps or a smaller penalty, or use the "
+            "default ProjectedGradient()."
+        )
+    elif (evidence.importance * stranded).sum() > _MOST_STRANDED:
+        yield (
+            f"The weights do not match the target, most of all at {worst}: the logs lack pairs like the target's there, "
+            f"or the solver has not converged. Log more episodes, or lower the penalty.{_pooling(evidence)}"
         )
     if evidence.cross_check is not None:
         (other, error), (low, high) = evidence.cross_check, evidence.interval

@@ -1,0 +1,64 @@
+import json
+
+import pytest
+import torch
+
+import qmmr_torch as qmmr
+from qmmr_torch.observers import Observer
+from tests.evaluation.worlds import SMALL, leaning, walk_logs
+
+
+class Interrupt(Observer):
+    def level(self, report):
+        if report.step == 2:
+            raise KeyboardInterrupt
+
+
+@pytest.fixture
+def folder(tmp_path):
+    with pytest.raises(KeyboardInterrupt):
+        qmmr.evaluate(walk_logs(150), leaning(0.7), discriminator=SMALL, checkpoint=tmp_path, observers=[Interrupt()])
+    return tmp_path
+
+
+def test_an_interrupted_run_resumes_to_the_same_result(folder):
+    saved = {path: path.stat().st_mtime_ns for path in folder.glob("level-*")}
+    assert len(saved) == 3
+    resumed = qmmr.evaluate(walk_logs(150), leaning(0.7), discriminator=SMALL, checkpoint=folder)
+    whole = qmmr.evaluate(walk_logs(150), leaning(0.7), discriminator=SMALL)
+    assert torch.equal(resumed.weights, whole.weights)
+    assert (resumed.interval, resumed.bound) == (whole.interval, whole.bound)
+    assert all(path.stat().st_mtime_ns == time for path, time in saved.items())
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"episodes": walk_logs(150, seed=1)}, "other data"),
+        ({"policy": leaning(0.6)}, "another policy"),
+        ({"discount": 0.5}, "other discount"),
+        ({"seed": 1}, "other seed"),
+        ({"solver": qmmr.ProjectedGradient(steps=2)}, "other solver"),
+    ],
+)
+def test_a_checkpoint_of_another_run_is_refused_and_kept(folder, change, message):
+    before = {path: path.read_bytes() for path in folder.iterdir()}
+    with pytest.raises(qmmr.InputError, match=message):
+        qmmr.evaluate(
+            **{"episodes": walk_logs(150), "policy": leaning(0.7), "discriminator": SMALL} | change, checkpoint=folder
+        )
+    assert {path: path.read_bytes() for path in folder.iterdir()} == before
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("level-1.npz", "torn", "level-1.npz is damaged"),
+        ("run.json", "[]", "not a checkpoint"),
+        ("run.json", json.dumps({"version": 99, "run": {}, "choice": None}), "format version 99"),
+    ],
+)
+def test_a_damaged_checkpoint_is_named(folder, name, content, message):
+    (folder / name).write_text(content)
+    with pytest.raises(qmmr.InputError, match=message):
+        qmmr.evaluate(walk_logs(150), leaning(0.7), discriminator=SMALL, checkpoint=folder)

@@ -1,0 +1,193 @@
+"""What a run promises besides its number: prefixes, devices, seeds, and nothing of the caller's changed."""
+
+import ast
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import qmmr_torch as qmmr
+from qmmr_torch import levels
+from qmmr_torch.discriminators import features, neural
+from qmmr_torch.solvers import method
+from tests.evaluation import worlds
+from tests.evaluation.worlds import FIXED, SMALL, flat, leaning, walk, walk_logs
+from tests.monitoring import chain
+
+CASES = {
+    "discrete": lambda: (walk_logs(200, 3), leaning(0.7)),
+    "continuous": lambda: (worlds.regulator_logs(200, 3), worlds.regulator(0.4)),
+    "listed": lambda: (
+        chain.logs(),
+        lambda states: torch.distributions.Categorical(torch.ones(len(states), 3, device=states.device)),
+    ),
+}
+
+
+@pytest.mark.parametrize("step", [0, 2])
+def test_with_a_fixed_penalty_weights_depend_on_nothing_after_their_pair(step):
+    states, actions, rewards = walk(200)
+    before = qmmr.evaluate(flat(states[:, :-1], actions, rewards), leaning(0.8), **FIXED).weights
+    states[:, step + 1 :], actions[:, step + 1 :], rewards[:, step:] = (
+        states[:, step + 1 :] * 50 + 7,
+        1 - actions[:, step + 1 :],
+        1e6,
+    )
+    lengths = np.random.default_rng(0).integers(step + 1, 6, 200)
+    changed = flat(states[:, :-1], actions, rewards, lengths, ended=np.arange(200) % 2 == 0)
+    after = qmmr.evaluate(changed, leaning(0.8), **FIXED).weights
+    assert torch.equal(before[: step + 1], after[: step + 1])
+    assert not torch.allclose(before[step + 1], after[step + 1])
+
+
+def test_the_bound_pays_for_the_automatic_choice():
+    result = qmmr.evaluate(walk_logs(200, 3), leaning(0.7), discriminator=SMALL, reward_range=(-10, 10))
+    grid = 49 ** len(result.settings["chosen_log_scales"]) * 513 * 2
+    noise = (1 + result.second_moment.sum()) * 60 * np.sqrt(2 * np.log(2 * 4 * float(grid) / 0.05) / 200)
+    assert result.bound == pytest.approx(float(result.matching_loss.sum() + noise))
+    assert all((4 * scale).is_integer() for scale in result.settings["chosen_log_scales"])
+
+
+def test_training_the_hidden_units_finds_larger_gaps(monkeypatch):
+    gaps = {0: [], 10: []}
+    trained = neural._Network.trained
+
+    def watch(self, on_logged, on_target):
+        functions = trained(self, on_logged, on_target)
+        gap = functions.features.logged(on_logged) - functions.features.expected(on_target)
+        gaps[self.settings.training_steps].append(float(gap[self.features.size :].norm()))
+        return functions
+
+    monkeypatch.setattr(neural._Network, "trained", watch)
+    for steps in gaps:
+        qmmr.evaluate(walk_logs(200, 1), leaning(0.9), **FIXED | {"discriminator": qmmr.Neural(8, 8, steps)})
+    assert gaps[10][0] > 1.5 * gaps[0][0]
+
+
+def test_the_weights_stay_within_the_budget():
+    result = qmmr.evaluate(walk_logs(), leaning(1.0), discriminator=SMALL, solver=qmmr.ProjectedGradient(budget=1.5))
+    assert result.second_moment.max() == pytest.approx(1.5)
+    np.testing.assert_allclose(result.weights.mean(1), 1)
+
+
+@pytest.mark.parametrize("stationary", [False, True])
+@pytest.mark.parametrize("case", CASES)
+def test_a_seed_gives_one_result_whatever_the_callers_state_and_leaves_it_alone(case, stationary):
+    episodes, policy = CASES[case]()
+    settings = {"discriminator": SMALL, "device": "cpu", "stationary": stationary}
+    first = qmmr.evaluate(episodes, policy, **settings)
+    torch.manual_seed(5)
+    state = torch.get_rng_state()
+    with torch.device("meta"), torch.inference_mode():
+        second = qmmr.evaluate(episodes, policy, **settings)
+    assert torch.equal(state, torch.get_rng_state())
+    assert torch.equal(first.weights, second.weights)
+    assert first.interval == second.interval
+    assert not torch.equal(first.weights, qmmr.evaluate(episodes, policy, **settings, seed=1).weights)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_float64_as_the_default_type(case):
+    episodes, policy = CASES[case]()
+    first = qmmr.evaluate(episodes, policy, **FIXED)
+    torch.set_default_dtype(torch.float64)
+    try:
+        second = qmmr.evaluate(episodes, policy, **FIXED)
+        assert torch.get_default_dtype() == torch.float64
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert second.estimate == pytest.approx(first.estimate, abs=0.02)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_float32_alone_is_enough(case, monkeypatch):
+    episodes, policy = CASES[case]()
+    first = qmmr.evaluate(episodes, policy, discriminator=SMALL)
+    monkeypatch.setattr(levels.Levels, "wide", torch.float32)  # as on a device without float64
+    second = qmmr.evaluate(episodes, policy, discriminator=SMALL)
+    assert second.weights.dtype == torch.float32
+    assert second.estimate == pytest.approx(first.estimate, abs=0.02)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_streaming_from_disk_with_nothing_kept_gives_the_same(case, monkeypatch, tmp_path):
+    episodes, policy = CASES[case]()
+    first = qmmr.evaluate(episodes, policy, **FIXED)
+    episodes.save(tmp_path / "logs.npz")
+    for module, name in [
+        (levels, "_KEPT_BYTES"),
+        (method, "_KEPT_BYTES"),
+        (features, "_KEPT_LOGGED_BYTES"),
+        (features, "_KEPT_EXPECTED_BYTES"),
+        (features, "_BLOCK_ENTRIES"),
+    ]:
+        monkeypatch.setattr(module, name, 0)
+    monkeypatch.setattr(features, "_LEAST_BLOCK_ROWS", 64)
+    second = qmmr.evaluate(qmmr.load(tmp_path / "logs.npz", mmap=True), policy, **FIXED)
+    assert second.interval == pytest.approx(first.interval, abs=2e-3)
+
+
+class Synchronizations(TorchDispatchMode):
+    """Counts the operations that would wait for a GPU, leaving out those on the index tensors that stay on the CPU."""
+
+    count = 0
+
+    def __torch_dispatch__(self, function, types, arguments=(), options=None):
+        name = function.__name__.split(".")[0]
+        self.count += name in ("_local_scalar_dense", "nonzero", "_linalg_check_errors", "_unique2", "equal")
+        return function(*arguments, **options or {})
+
+
+def test_a_level_waits_for_the_device_a_fixed_few_times():
+    def count(episodes, horizon, steps):
+        with Synchronizations() as mode:
+            solver, discriminator = qmmr.ProjectedGradient(steps=steps), qmmr.Neural(24, 4, steps)
+            qmmr.evaluate(walk_logs(episodes, horizon), leaning(0.6), solver=solver, discriminator=discriminator)
+        return mode.count
+
+    each = (count(100, 12, 2) - count(100, 4, 2)) / 8
+    print(each)
+    assert each <= 12
+    assert count(100, 4, 2) == count(400, 4, 6)
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+@pytest.mark.parametrize("stationary", [False, True])
+@pytest.mark.parametrize("case", CASES)
+def test_a_gpu_agrees_with_the_cpu(case, stationary):
+    episodes, policy = CASES[case]()
+    here, there = (
+        qmmr.evaluate(episodes, policy, **FIXED, stationary=stationary, device=each) for each in ("cpu", "auto")
+    )
+    assert there.settings["device"] == "cuda"
+    assert there.estimate == pytest.approx(here.estimate, abs=here.standard_error)
+
+
+LAYERS = [
+    ["errors", "files", "ascent", "group", "rounding", "typesetting"],
+    ["data"],
+    ["policies", "settings"],
+    ["levels", "population", "baselines"],
+    ["discriminators"],
+    ["solvers"],
+    ["summary", "result", "observers"],
+    ["uncertainty"],
+    ["tuning", "checkpoints", "request", "pool"],
+    ["pooling"],
+    ["evaluation"],
+    ["comparison"],
+    ["monitoring", "result_files"],
+    ["benchmark"],
+    ["cli"],
+]
+
+
+def test_imports_at_the_top_of_a_module_point_downward():
+    root, height = Path(qmmr.__file__).parent, {name: index for index, names in enumerate(LAYERS) for name in names}
+    for path in set(root.rglob("*.py")) - {root / "__init__.py"}:
+        own = path.relative_to(root).parts[0].removesuffix(".py")
+        for node in ast.parse(path.read_text(encoding="utf-8")).body:
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("qmmr_torch."):
+                assert height[node.module.split(".")[1]] <= height[own], f"{path} imports {node.module}"
