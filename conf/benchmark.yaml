@@ -18,6 +18,8 @@ device: auto
 variants:
   untrained:
     discriminator: {_target_: qmmr_torch.Neural, trained_units: 0}
+  unfocused:
+    discriminator: {_target_: qmmr_torch.benchmark.ablations.Unfocused}
   fixed_penalty:
     solver: {_target_: qmmr_torch.ProjectedGradient, penalty: 1.0e-4}
   one_step:

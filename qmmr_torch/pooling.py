@@ -226,7 +226,7 @@ def _criticize(
     )
     weights = features.at_logged(coefficients) + constants
     residuals = residuals_of(critic, chain.targets(values[:, later], offsets[later]), weights)
-    doubt = gap_doubt(critic, gaps, mass_gaps, level.mean(residuals.square())).sum()
+    doubt = gap_doubt(critic, values[:, [step - 1 for step in later]], residuals, gaps, mass_gaps).sum()
 
     per_episode = run.count / level.count
     terms = run.zeros(len(run.episodes)).index_add(

@@ -12,8 +12,9 @@ from qmmr_torch.discriminators.inputs import Inputs
 from qmmr_torch.levels import Level
 
 # The kinds of feature, each with its own amplitude, and that amplitude's default logarithm.
-AMPLITUDES = {"state": 0.0, "action": -0.5, "product": -1.0, "agreement": 0.0, "cell": -0.5, "pair": -1.0}
+AMPLITUDES = {"state": 0.0, "action": -0.5, "product": -1.0, "agreement": 0.0, "peak": -1.5, "cell": -0.5, "pair": -1.0}
 _MOST_PRODUCTS = 128
+_REACHES = (0.3, 1.0)
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,11 @@ def skips(level: Level, inputs: Inputs, states: Tensor, most_cells: int) -> list
     def powers(codes: Tensor) -> Tensor:
         return torch.cat([codes, codes.square() / 2], -1) if continuous else codes
 
+    def closeness(codes: Tensor) -> Tensor:
+        """Peaks at the target's action. Q often has one there, which smooth units would round off."""
+        distance = codes[..., inputs.plain_width :].square().mean(-1, keepdim=True).sqrt()
+        return torch.cat([(-distance / reach).exp() * reach for reach in _REACHES], -1)
+
     def product(rows: Rows, codes: Tensor) -> Tensor:
         return (states[rows][:, :, None] * codes[:, None]).flatten(1)
 
@@ -57,6 +63,10 @@ def skips(level: Level, inputs: Inputs, states: Tensor, most_cells: int) -> list
                 lambda rows: product(rows, inputs.taken[rows]),
                 lambda rows, policy: product(rows, mean(rows, policy)),
             )
+        )
+    if continuous:
+        found.append(
+            Skip("peak", len(_REACHES), lambda rows: closeness(inputs.taken[rows]), lambda *at: mean(*at, closeness))
         )
     if level.mixes[0].exact:
         found += [_agreement(level), *_indicators(level, most_cells)]

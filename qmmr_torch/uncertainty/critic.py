@@ -26,6 +26,7 @@ class Fit:
     targets: Tensor
     fitted: Tensor
     values: Tensor
+    coefficients: Tensor
     surprise: Tensor | None  # [k, P], where some were cut in an unknown state: V(s′) less its regression, for the rest
 
 
@@ -67,7 +68,7 @@ def backward(run: Levels, method: Method, weights: Tensor | None = None) -> Iter
         coefficients, constant = system.regress(targets, RIDGE_STEPS)
         values = features.at_target(coefficients) + constant
         following[level.owners] = values
-        yield Fit(level, system, targets, features.at_logged(coefficients) + constant, values, surprise)
+        yield Fit(level, system, targets, features.at_logged(coefficients) + constant, values, coefficients, surprise)
 
 
 def criticize(run: Levels, method: Method, trace: Trace) -> Critique:
@@ -100,7 +101,7 @@ def criticize(run: Levels, method: Method, trace: Trace) -> Critique:
         if method.choice and method.choice.focused and run.count > MISFIT_PAIRS:
             misfit += discount**2 * level.mean(noise.square()) * (1 / MISFIT_PAIRS - 1 / run.count)
         bias += discount * (level.mean(weights * fit.fitted) - aimed)
-        doubt += discount * gap_doubt(fit.system, gap, mass_gap, level.mean(features.emphasized(residuals.square())))
+        doubt += discount * gap_doubt(fit.system, fit.coefficients, residuals, gap, mass_gap)
         stranded[step] = unmatched_share(method, level, gap, target) * problem.mass.abs()
         support.add(level, problem.previous)
         robust = _doubly_robust(robust, fit)
@@ -109,21 +110,24 @@ def criticize(run: Levels, method: Method, trace: Trace) -> Critique:
 
 def residuals_of(system: Ridge, targets: Tensor, weights: Tensor) -> Tensor:
     """[k, P] residuals, as large as the noise: those of the heaviest pairs make up for the pull of their own fit."""
-    coefficients, constant = system.regress(targets, 1 if system.features.emphasis is None else RIDGE_STEPS)
+    coefficients, constant = system.regress(targets, 1 if system.features.emphasis is None else 2)
     residuals = targets - system.features.at_logged(coefficients) - constant
     rows = weights.square().sum(1).topk(min(len(weights), _MOST_LEVERAGES)).indices
     residuals[rows] /= (1 - system.leverage(rows).to(residuals.dtype)).clamp(min=1e-3).sqrt()[:, None]
     return residuals
 
 
-def gap_doubt(system: Ridge, gap: Tensor, mass_gap: Tensor, squared_residual: Tensor) -> Tensor:
-    """The deviation of θ·gap, reading the ridge regression as a Bayesian one; `squared_residual` is Σδ² / n.
+def gap_doubt(system: Ridge, coefficients: Tensor, residuals: Tensor, gap: Tensor, mass_gap: Tensor) -> Tensor:
+    """The deviation of θ·gap, reading the ridge regression as a Bayesian one.
 
     Every level's gap leans the same way, toward the logging policy, so these add up as they are and not as squares.
     """
-    features = system.features
-    gap = gap - system.mean * mass_gap
-    return ((gap * system.solve(gap)).sum(0) * squared_residual / (features.share * features.level.count)).abs().sqrt()
+    features, gap = system.features, gap - system.mean * mass_gap
+    level = features.level
+    noise = level.mean(features.emphasized(residuals.square())) / (features.share * level.count)
+    # Noiseless data is fitted perfectly, yet what was not seen may be as large as what was.
+    unseen = system.penalty * coefficients.square().sum(0) / min(features.size, level.size)
+    return ((gap * system.solve(gap)).sum(0) * noise.maximum(unseen)).abs().sqrt()
 
 
 def unmatched_share(method: Method, level: Level, gap: Tensor, target: Tensor) -> Tensor:

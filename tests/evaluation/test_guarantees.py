@@ -167,8 +167,7 @@ def test_a_gpu_agrees_with_the_cpu(case, stationary):
 
 LAYERS = [
     ["errors", "files", "ascent", "group", "rounding", "typesetting"],
-    ["data"],
-    ["policies", "settings"],
+    ["data", "policies", "settings"],
     ["levels", "population", "baselines"],
     ["discriminators"],
     ["solvers"],
