@@ -52,7 +52,7 @@ class Checkpoint:
         write_text(self._folder / "run.json", json.dumps({"version": VERSION, "run": self._identity, "choice": saved}))
 
     def load(self, problem: Problem, features: Features) -> Solution | None:
-        """The level's saved solution. A policy is code and has no digest, so it is known by the moments that it gives."""
+        """The level's saved solution. A policy is code and has no digest, so it is known by its moments."""
         path = self._path(problem)
         if not self._everywhere(self._manifest is not None and path.exists()):
             return None
@@ -74,8 +74,9 @@ class Checkpoint:
         tensors = {each.name: getattr(solution, each.name) for each in fields(solution)} | {
             "moments": problem.moments(features)
         }
+        arrays: dict[str, Any] = {name: tensor.numpy(force=True) for name, tensor in tensors.items()}
         with atomic_write(self._path(problem)) as file:
-            np.savez(file, **{name: tensor.numpy(force=True) for name, tensor in tensors.items()})
+            np.savez(file, **arrays)
 
     def _path(self, problem: Problem) -> Path:
         return self._folder / f"level-{problem.level.step}.npz"

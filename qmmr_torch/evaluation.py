@@ -22,7 +22,7 @@ from qmmr_torch.solvers.method import Method
 from qmmr_torch.solvers.projected_gradient import ProjectedGradient
 from qmmr_torch.solvers.protocol import Solution, Solver
 from qmmr_torch.solvers.trace import Trace
-from qmmr_torch.tuning import tune_by_level, with_choice
+from qmmr_torch.tuning import tune_by_level
 from qmmr_torch.uncertainty.assessment import Assessment, assess
 from qmmr_torch.uncertainty.critic import criticize
 
@@ -60,7 +60,7 @@ def evaluate(
         device: "auto" takes a GPU where there is one.
         log_dir: where to write TensorBoard events.
         checkpoint: a folder in which to save each level, and from which a second run resumes.
-        distributed: each process of the default torch.distributed group passes its own episodes, and gets their weights.
+        distributed: each process of the default torch.distributed group passes its episodes and gets their weights.
         observers: told of each level as it is solved.
     """
     request = Request(
@@ -96,7 +96,8 @@ def run_request(
 
     with torch.inference_mode(False), torch.no_grad(), ExitStack() as stack:
         everyone = request.levels(episodes, list(policies.values()))
-        names, settings, assessments = list(policies), request.settings(everyone), {}
+        names, settings = list(policies), request.settings(everyone)
+        assessments: dict[str, Assessment] = {}
         request.method(everyone)  # a bad pairing is refused before anything is written
         observers = [*(default_observers(request.log_dir) if everyone.group.rank == 0 else ()), *request.observers]
         for observer in observers:
@@ -113,13 +114,8 @@ def run_request(
             if folder is not None and len(passes) > 1:
                 folder = Path(folder) / f"policy-{indices[0]}"
             own = [names[index] for index in indices]
-            found = _one_pass(
-                request,
-                run,
-                settings,
-                None if folder is None else Checkpoint(folder, run, settings),
-                _reporter(own, observers),
-            )
+            checkpoint = None if folder is None else Checkpoint(folder, run, settings)
+            found = _one_pass(request, run, settings, checkpoint, _reporter(own, observers))
             assessments.update(zip(own, found, strict=True))
         for observer in observers:
             observer.finish({name: each.result for name, each in assessments.items()})
@@ -129,6 +125,7 @@ def run_request(
 def _one_pass(
     request: Request, run: Levels, settings: dict[str, Any], checkpoint: Checkpoint | None, report: Report
 ) -> list[Assessment]:
+    """Choose the scales, reweight, let the critic judge the weights, and assess."""
     method = request.method(run)
     if request.stationary:
         method, trace, critique = reweight_pooled(run, method)
@@ -137,7 +134,7 @@ def _one_pass(
         return assess(run, method, trace, critique, settings)
     if method.solver.automatic:
         saved = checkpoint and checkpoint.choice
-        method = with_choice(method, saved) if saved else tune_by_level(run, method)
+        method = method.with_choice(saved) if saved else tune_by_level(run, method)
     if checkpoint:
         checkpoint.begin(method.choice)
     trace = reweight(run, method, checkpoint, report)

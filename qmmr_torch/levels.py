@@ -1,7 +1,7 @@
 """The logs cut into levels: at each, the logged pairs, and what the target policies would do in the same states."""
 
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -66,7 +66,7 @@ class Level:
 
 
 @dataclass(frozen=True, eq=False)
-class Levels(Sequence[Level]):
+class Levels:
     """One run's data. Levels are read and moved to the device when asked for, and kept only while they are small."""
 
     episodes: Episodes
@@ -86,7 +86,7 @@ class Levels(Sequence[Level]):
     def __iter__(self) -> Iterator[Level]:
         return (self[step] for step in range(len(self)))
 
-    def __getitem__(self, step: int) -> Level:  # type: ignore[override]
+    def __getitem__(self, step: int) -> Level:
         if step in self._kept:
             return self._kept[step]
         logged = (self.lengths > step).nonzero()[:, 0]

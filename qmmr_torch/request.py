@@ -88,7 +88,8 @@ class Request:
         discriminator = given if isinstance(given, Discriminator) else ByLevel(each)  # type: ignore[arg-type]
         if run.group.size > 1 and not discriminator.shardable:
             raise InputError(
-                "Tabular and Kernel are built from logged pairs, which do not travel between processes. Use Neural, Linear or Finite."
+                "Tabular and Kernel are built from logged pairs, which do not travel between processes. "
+                "Use Neural, Linear or Finite."
             )
         discriminator = discriminator.pooled() if self.stationary else discriminator
         self.solver.check(discriminator)
@@ -120,7 +121,7 @@ class Request:
         horizon = check_horizon(horizon, longest, cut)
         if horizon * len(episodes) > _MOST_WEIGHTS:
             raise InputError(
-                f"{horizon:,} steps of {len(episodes):,} episodes are past the limit of {_MOST_WEIGHTS:,} weights a process."
+                f"{horizon:,} steps of {len(episodes):,} episodes are past the limit of {_MOST_WEIGHTS:,} weights."
             )
         return horizon
 

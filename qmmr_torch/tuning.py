@@ -20,7 +20,6 @@ from qmmr_torch.levels import Level, Levels
 from qmmr_torch.solvers.method import MISFIT_PAIRS, Choice, Method
 from qmmr_torch.uncertainty.critic import backward
 
-
 _RATES = [[0.25] * 20, [0.2] * 15 + [0.1] * 10 + [0.05] * 5]  # Adam's steps, a round for each pilot run
 _PILOT_EPISODES, _PILOT_STEPS = 1000, 4000
 _GRID, _SCALE_REACH, _STRENGTH_REACH = 0.25, 6.0, 64.0  # the choices: logarithms on this grid, within these reaches
@@ -50,7 +49,7 @@ def tune_by_level(run: Levels, method: Method) -> Method:
 
 
 def tune(count: int, first: Level, method: Method, pilot: Pilot) -> Method:
-    """`count` is the n of the run to come. The strength n · penalty is a ratio of variances, and so carries over to it."""
+    """`count` is the coming run's n. The strength n · penalty is a ratio of variances, and so carries over to it."""
     discriminator = method.discriminator.resized(0.5)
     start = first.run.zeros(discriminator.scale_count(first) + 1)
     start[-1] = (0.03 * spread(discriminator.at(first).features)).log()
@@ -70,15 +69,11 @@ def tune(count: int, first: Level, method: Method, pilot: Pilot) -> Method:
     penalty = math.exp(logs[-1]) * (_MISFIT_FACTOR / min(count, MISFIT_PAIRS) if focused else 1 / count)
     scales = discriminator.smoothed(first, logs[:-1]) if focused else logs[:-1]
     choice = Choice(penalty, scales, focused, log_candidates)
-    return with_choice(method, choice)
-
-
-def with_choice(method: Method, choice: Choice) -> Method:
-    return Method(method.discriminator, method.solver.with_penalty(choice.penalty), choice)
+    return method.with_choice(choice)
 
 
 def _gain_from_size(discriminator: Discriminator, samples: list[Sample], logs: Tensor) -> float:
-    """By what factor a larger class leaves less unexplained. Near 1, what is left is noise; well above, it is misfit."""
+    """By what factor a larger class leaves less unexplained. Near 1, the rest is noise; well above, misfit."""
     small, large = discriminator.resized(0.25), discriminator.resized(1.5)
     picks = _pick(samples, 4, "size") if small is not large else []
     gains = [(_fit(small, each, logs, 0)[0] / _fit(large, each, logs, 0)[0]).log().mean() for each in picks]

@@ -85,10 +85,11 @@ class Estimator:
         if self.kind != "qmmr":
             estimates = {name: self._baseline(trial, name, options) for name in trial.policies}
             return {name: Outcome(each.estimate, each.interval, each.bound) for name, each in estimates.items()}
+        episodes = dataclasses.replace(trial.episodes, behavior_log_prob=None)  # not even for the cross-check
         if len(trial.policies) > 1:
-            results = qmmr_torch.compare(trial.episodes, dict(trial.policies), **options).results
+            results = qmmr_torch.compare(episodes, dict(trial.policies), **options).results
         else:
-            results = {name: self.function(trial.episodes, each, **options) for name, each in trial.policies.items()}
+            results = {name: self.function(episodes, each, **options) for name, each in trial.policies.items()}
         return {
             name: Outcome(each.estimate, each.interval, each.bound, each.reliable, list(each.warnings))
             for name, each in results.items()

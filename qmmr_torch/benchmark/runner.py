@@ -68,11 +68,11 @@ def _measure(estimator: Estimator, task: str, trial: Trial) -> Record:
     except InputError as error:
         refusal = str(error)
     seconds, cpu_seconds = (clock() + trial.time_saved - start).tolist()
-    size, machine = len(trial.episodes), _machine(trial.device)
+    size, machine = len(trial.episodes), describe_machine(trial.device)
     return Record(task, size, estimator.name, trial.seed, outcomes, refusal, seconds, cpu_seconds, machine)
 
 
-def _machine(device: str) -> str:
+def describe_machine(device: str) -> str:
     chosen = resolve_device(device)
     name = torch.cuda.get_device_name(chosen) if chosen.type == "cuda" else f"{chosen.type} ({platform.machine()})"
     return f"{name}, threads: {torch.get_num_threads()}, torch {torch.__version__}"

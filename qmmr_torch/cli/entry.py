@@ -43,6 +43,9 @@ def run_program(name: str, job: Job, arguments: Sequence[str] | None = None) -> 
             return
         with _command_line(arguments), redirect_stderr(cast(TextIO, _WithoutPreamble(sys.stderr))):
             program()
+    except BrokenPipeError:  # the reader, such as `head`, has all it wants
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        raise SystemExit(141) from None
     except KeyboardInterrupt:
         print(f"qmmr-{name}: interrupted.", file=sys.stderr)
         raise SystemExit(130) from None

@@ -19,7 +19,6 @@ from qmmr_torch.errors import InputError
 from qmmr_torch.levels import Level
 from qmmr_torch.settings import check_count
 
-
 # Each band's frequency, and the default logarithm of its amplitude.
 _BANDS = {0.4: 0.0, 0.8: 0.0, 1.6: -0.5, 3.2: -1.0}
 # A unit sees the state alone, the state moved by the action, or the state and the action apart.
@@ -62,9 +61,8 @@ class Neural(Discriminator):
         return Inputs.of(level, self.body).variable_count + 1 + len(_BANDS) + len(_KIND_AMPLITUDES) + len(AMPLITUDES)
 
     def smoothed(self, level: Level, scales: Tensor) -> Tensor:
-        return scales - 0.25 * (
-            torch.arange(len(scales), device=scales.device) < Inputs.of(level, self.body).variable_count
-        )
+        variables = Inputs.of(level, self.body).variable_count
+        return torch.cat([scales[:variables] - 0.25, scales[variables:]])
 
     def resized(self, factor: float) -> "Neural":
         return replace(self, units=min(math.ceil(self.units * factor), max(self.units, 4096)), trained_units=0)
@@ -147,13 +145,13 @@ class _Network(Functions):
         if not self.settings.trains:
             return self
         level, layer = self.layer.level, self.layer
-        rows = level.sample(_MOST_TRAINING_ROWS)
-        arrivals = rows
-        if level.size <= _MOST_TRAINING_ROWS:
-            rows, arrivals = slice(0, len(on_logged)), slice(0, len(on_target))  # type: ignore[assignment]
+        rows: Rows = slice(len(on_logged))
+        arrivals: Rows = slice(len(on_target))
+        if level.size > _MOST_TRAINING_ROWS:
+            rows = arrivals = level.sample(_MOST_TRAINING_ROWS)
         logged, target = on_logged[rows].T.float(), on_target[arrivals].T.float()
 
-        # With few episodes the penalty leaves wide gaps for these units to find. With many, they would chase single pairs.
+        # With few episodes the penalty leaves wide gaps to find. With many, these units would chase single pairs.
         size = min(1.0, (_TRAINED_EPISODES / level.count) ** 0.5)
         start, make = layer.draw(self.settings.trained_units, "trained", size)
 

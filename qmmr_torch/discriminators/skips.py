@@ -1,7 +1,8 @@
-"""The features that bypass the hidden layer: linear terms, agreement with the policies, and indicators of categories."""
+"""Features that bypass the hidden layer: linear terms, agreement with the policies, and indicators of categories."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -48,12 +49,13 @@ def skips(level: Level, inputs: Inputs, states: Tensor, most_cells: int) -> list
     def product(rows: Rows, codes: Tensor) -> Tensor:
         return (states[rows][:, :, None] * codes[:, None]).flatten(1)
 
+    def of_action(kind: str, width: int, function: Callable[[Tensor], Tensor]) -> Skip:
+        return Skip(kind, width, lambda rows: function(inputs.taken[rows]), partial(mean, codes=function))
+
     width, codes = states.shape[1], inputs.taken.shape[1]
     found = [
         Skip("state", width, lambda rows: states[rows], lambda rows, _: states[rows]),
-        Skip(
-            "action", codes * (1 + continuous), lambda rows: powers(inputs.taken[rows]), lambda *at: mean(*at, powers)
-        ),
+        of_action("action", codes * (1 + continuous), powers),
     ]
     if width * codes <= _MOST_PRODUCTS:
         found.append(
@@ -65,9 +67,7 @@ def skips(level: Level, inputs: Inputs, states: Tensor, most_cells: int) -> list
             )
         )
     if continuous:
-        found.append(
-            Skip("peak", len(_REACHES), lambda rows: closeness(inputs.taken[rows]), lambda *at: mean(*at, closeness))
-        )
+        found.append(of_action("peak", len(_REACHES), closeness))
     if level.mixes[0].exact:
         found += [_agreement(level), *_indicators(level, most_cells)]
     return found

@@ -19,7 +19,7 @@ _KEPT_BYTES = 2**29
 
 @dataclass(frozen=True)
 class Choice:
-    """A penalty and the discriminator's log-scales, picked by the data out of exp(`log_candidates`) fixed in advance."""
+    """A penalty and the discriminator's log-scales, picked by the data from exp(`log_candidates`) fixed ones."""
 
     penalty: float
     scales: Tensor
@@ -34,6 +34,13 @@ class Method:
     choice: Choice | None = None
     _kept: dict[int, Functions | dict[Any, Any]] = field(default_factory=dict, init=False)
 
+    @property
+    def scales(self) -> Tensor | None:
+        return self.choice.scales if self.choice else None
+
+    def with_choice(self, choice: Choice) -> "Method":
+        return Method(self.discriminator, self.solver.with_penalty(choice.penalty), choice)
+
     def functions(self, level: Level, weights: Tensor | None = None) -> Functions:
         """The level's class. The critic asks again, so its features are kept if they fit, or else its Gram matrix.
 
@@ -42,7 +49,7 @@ class Method:
         kept = self._kept.get(level.step)
         if isinstance(kept, Functions):
             return kept
-        functions = self.discriminator.at(level, self.choice and self.choice.scales)
+        functions = self.discriminator.at(level, self.scales)
         features, room = functions.features, _KEPT_BYTES / len(level.run)
         if self.choice and self.choice.focused and weights is not None and level.step:
             features.emphasis = _emphasis(level, weights[level.step - 1, level.episodes])

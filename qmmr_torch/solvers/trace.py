@@ -14,6 +14,7 @@ class Trace:
     """`weights` is [rows, episodes, P], and each curve is [horizon, P]. `count` is the n that the curves divide by."""
 
     count: int
+    discounts: Tensor  # [horizon, 1]
     weights: Tensor
     matching_loss: Tensor
     second_moment: Tensor
@@ -21,14 +22,13 @@ class Trace:
     leverage: Tensor
     rewards: Tensor
     pressed: Tensor
-    discounts: Tensor  # [horizon, 1]
 
     @staticmethod
     def empty(run: Levels, count: int, rows: int) -> "Trace":
         policies = len(run.targets)
         discounts = run.discount ** (torch.ones_like(run.zeros(run.horizon, 1)).cumsum(0) - 1)
-        curves = run.zeros(6, run.horizon, policies)
-        return Trace(count, run.zeros(rows, len(run.episodes), policies), *curves, discounts=discounts)
+        curves = (run.zeros(run.horizon, policies) for _ in range(6))
+        return Trace(count, discounts, run.zeros(rows, len(run.episodes), policies), *curves)
 
     def record(self, level: Level, solution: Solution) -> None:
         step, weights = level.step, solution.weights

@@ -46,11 +46,7 @@ def assess(run: Levels, method: Method, trace: Trace, critique: Critique, settin
         def own(values: Tensor) -> Tensor:
             return values[..., policy].cpu().contiguous()
 
-        estimate, bias, doubt = (
-            float(own(trace.estimate)),
-            float(own(critique.bias)),
-            float(own(critique.doubt)),
-        )
+        estimate, bias, doubt = (float(own(each)) for each in (trace.estimate, critique.bias, critique.doubt))
         terms, mass = own(critique.terms), own(trace.mass)
         loss, second_moment = own(trace.matching_loss), own(trace.second_moment)
         noise, steps = Noise.of(terms, run.count, run.group), mass.abs() * trace.discounts[:, 0].cpu()
@@ -72,11 +68,10 @@ def assess(run: Levels, method: Method, trace: Trace, critique: Critique, settin
             unsupported=own(critique.unsupported),
             cross_check=None if critique.cross_check is None else _cross_check(run, own(critique.cross_check), terms),
             stationary=stationary,
+            drift=critique.drift,
         )
-        warnings, bounded = (
-            verdict.warnings(evidence),
-            (loss, second_moment, run.count, span, run.discount, log_failure),
-        )
+        warnings = verdict.warnings(evidence)
+        bounded = loss, second_moment, run.count, span, run.discount, log_failure
         gain_noise = Noise.of(terms - returns, run.count, run.group)
         result = Result(
             estimate=estimate,
@@ -147,7 +142,10 @@ def _notes(run: Levels, obstacle: str | None, declared: bool, evidence: verdict.
         if not run.targets[0].exact:
             notes.append("The bounds take the actions sampled from the target for the target.")
         if not declared:
-            notes.append("The bounds use the observed reward range. Declare the true one with reward_range.")
+            low, high = min(run.reward_range[0], 0.0), max(run.reward_range[1], 0.0)
+            notes.append(
+                f"The bounds use the observed reward range, {low:.4g} to {high:.4g}. Declare it: reward_range."
+            )
     if evidence.cross_check is not None:
         notes.append(f"Cross-check by doubly robust importance sampling: {evidence.cross_check[0]:.4g}.")
     elif run.episodes.behavior_log_prob is not None:

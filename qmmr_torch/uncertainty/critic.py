@@ -19,7 +19,7 @@ _MOST_LEVERAGES = 1024
 
 @dataclass(frozen=True)
 class Fit:
-    """One level of fitted-Q evaluation: `targets` r + γV(s′) and `fitted` Q(s, a) are [k, P]; `values` V(s) is [m, P]."""
+    """One level of fitted-Q evaluation: `targets` r + γV(s′) and `fitted` Q are [k, P]; `values` V is [m, P]."""
 
     level: Level
     system: Ridge
@@ -41,6 +41,7 @@ class Critique:
         stranded: [horizon], the share of the target's moments that the weights left unmatched, times its mass.
         unsupported: [horizon], the target's probability of taking an action that the logs lack there.
         cross_check: [episodes], the terms of the doubly robust estimate, if the logs have probabilities.
+        drift: [logged steps], with no axis of policies: where pooled dynamics seem to depend on time, if anywhere.
     """
 
     terms: Tensor
@@ -49,6 +50,7 @@ class Critique:
     stranded: Tensor
     unsupported: Tensor
     cross_check: Tensor | None
+    drift: Tensor | None = None
 
 
 def backward(run: Levels, method: Method, weights: Tensor | None = None) -> Iterator[Fit]:
@@ -72,7 +74,7 @@ def backward(run: Levels, method: Method, weights: Tensor | None = None) -> Iter
 
 
 def criticize(run: Levels, method: Method, trace: Trace) -> Critique:
-    """The estimate's error is a sum over levels of weight × Bellman noise, plus the gaps that the weights leave in Q."""
+    """The estimate's error is each level's weight × Bellman noise, plus the gaps that the weights leave in Q."""
     policies, support = len(run.targets), Support(run)
     terms, (bias, doubt, misfit), stranded = (
         run.zeros(len(run.episodes), policies),

@@ -1,4 +1,4 @@
-"""Where the target takes actions that the logs lack. No weights can speak for those, whatever the matching loss says."""
+"""Where the target takes actions that the logs lack. No weights can speak for those, whatever the loss says."""
 
 import torch
 from torch import Tensor

@@ -9,12 +9,12 @@ from torch import Tensor
 from qmmr_torch.uncertainty.interval import Noise
 
 _LEAST_EPISODES = 30
-_LEAST_EFFECTIVE = 20.0
-_THIN_SHARE = 0.25
-_LEAST_FREEDOM = 3.0
-_MOST_UNSUPPORTED = 0.02
-_MOST_STRANDED = 0.05
-_MOST_MASS = 1.25
+_LEAST_EFFECTIVE = 20.0  # a level with a smaller effective sample size is thin
+_THIN_SHARE = 0.25  # of the target's steps that may lie in thin levels
+_LEAST_FREEDOM = 3.0  # degrees of freedom of the standard error
+_MOST_UNSUPPORTED = 0.02  # actions that the logs lack, expected in one episode
+_MOST_STRANDED = 0.05  # of the target's moments left unmatched
+_MOST_MASS = 1.25  # a level's mean weight, which should be a probability
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,7 @@ class Evidence:
     unsupported: Tensor
     cross_check: tuple[float, float] | None  # the doubly robust estimate, and the standard error of its difference
     stationary: bool
+    drift: Tensor | None
 
 
 def warnings(evidence: Evidence) -> list[str]:
@@ -75,8 +76,8 @@ def _too_little_data(evidence: Evidence) -> Iterator[str]:
     if lacking.sum() > _MOST_UNSUPPORTED:
         yield (
             f"The target takes actions that the logs never took in such states, about {float(lacking.sum()):.2g} times "
-            f"an episode, at {name_steps(lacking > 0.1 * lacking.max())}. What those earn is a guess. Log episodes that "
-            "try them, or keep the target to the logged actions."
+            f"an episode, at {name_steps(lacking > 0.1 * lacking.max())}. What those earn is a guess. "
+            "Log episodes that try them, or keep the target to the logged actions."
         )
     if evidence.count < _LEAST_EPISODES:
         yield (
@@ -88,8 +89,8 @@ def _too_little_data(evidence: Evidence) -> Iterator[str]:
     if evidence.importance[thin].sum() > _THIN_SHARE:
         yield (
             f"The logs are thin where the target goes: at {name_steps(thin)} the weights rest on fewer than "
-            f"{_LEAST_EFFECTIVE:.0f} effective episodes. Log more episodes, or ones closer to the target, or shorten the "
-            f"horizon.{_pooling(evidence)}"
+            f"{_LEAST_EFFECTIVE:.0f} effective episodes. Log more episodes, or ones closer to the target, or shorten "
+            f"the horizon.{_pooling(evidence)}"
         )
     elif evidence.noise.freedom < _LEAST_FREEDOM:
         yield (
@@ -108,22 +109,19 @@ def _unstable_weights(evidence: Evidence) -> Iterator[str]:
     pressed = (evidence.pressed > 0) & (evidence.importance > 0)
     if pressed.any():
         yield (
-            f"The weights press against the budget at {name_steps(pressed)}, which pulls the estimate toward the logging "
-            f"policy's value. Log episodes closer to the target, or raise the solver's budget.{_pooling(evidence)}"
+            f"The weights press against the budget at {name_steps(pressed)}, which pulls the estimate toward the "
+            f"logging policy's value. Log episodes closer to the target, or raise the budget.{_pooling(evidence)}"
         )
     impossible = (evidence.mass > _MOST_MASS) | (evidence.mass < 1 - _MOST_MASS)
     least, most = evidence.value_range
-    slack = 1e-6 * (most - least)
+    slack = 2 * evidence.noise.standard_error + evidence.doubt + 1e-6 * (most - least)
     if impossible.any():
         yield (
             f"The weights blow up at {name_steps(impossible)}: their mean is a probability, yet reaches "
-            f"{float(evidence.mass[evidence.mass.abs().argmax()]):.3g}. Use a richer discriminator, a larger penalty or "
-            "a smaller budget, or log episodes closer to the target."
+            f"{float(evidence.mass[evidence.mass.abs().argmax()]):.3g}. Use a richer discriminator, a larger "
+            "penalty or a smaller budget, or log episodes closer to the target."
         )
-    elif (
-        max(least - evidence.estimate, evidence.estimate - most)
-        > 2 * evidence.noise.standard_error + evidence.doubt + slack
-    ):
+    elif not least - slack <= evidence.estimate <= most + slack:
         yield (
             f"The estimate lies outside the returns that the rewards allow, {least:.4g} to {most:.4g}: over all steps, "
             "the weights extrapolate far beyond the logs. Log episodes closer to the target."
@@ -142,8 +140,13 @@ def _unmatched(evidence: Evidence) -> Iterator[str]:
         )
     elif (evidence.importance * stranded).sum() > _MOST_STRANDED:
         yield (
-            f"The weights do not match the target, most of all at {worst}: the logs lack pairs like the target's there, "
-            f"or the solver has not converged. Log more episodes, or lower the penalty.{_pooling(evidence)}"
+            f"The weights do not match the target, most of all at {worst}: the logs lack pairs like the target's "
+            f"there, or the solver has not converged. Log more episodes, or lower the penalty.{_pooling(evidence)}"
+        )
+    if evidence.drift is not None:
+        yield (
+            f"The rewards or the dynamics seem to depend on time, most of all at {name_steps(evidence.drift)}, so the "
+            "steps cannot be pooled. Use stationary=False, or add the step to the observations."
         )
     if evidence.cross_check is not None:
         (other, error), (low, high) = evidence.cross_check, evidence.interval

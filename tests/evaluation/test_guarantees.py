@@ -148,7 +148,6 @@ def test_a_level_waits_for_the_device_a_fixed_few_times():
         return mode.count
 
     each = (count(100, 12, 2) - count(100, 4, 2)) / 8
-    print(each)
     assert each <= 12
     assert count(100, 4, 2) == count(400, 4, 6)
 

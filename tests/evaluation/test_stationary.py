@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import qmmr_torch as qmmr
-from tests.evaluation.worlds import SMALL, assert_near, leaning, walk_logs, walk_value
+from tests.evaluation.worlds import SMALL, assert_near, flat, leaning, walk, walk_logs, walk_value
 from tests.monitoring import chain
 
 CLASSES = [chain.EXACT, {"discriminator": qmmr.Tabular()}, {"discriminator": SMALL}]
@@ -37,6 +37,13 @@ def test_pooling_is_certainty_equivalence_at_any_horizon(settings, horizon, disc
 
 def test_pooling_real_states():
     assert_near(qmmr.evaluate(walk_logs(), leaning(0.7), stationary=True, discriminator=SMALL), walk_value(0.7), 0.6)
+
+
+def test_pooling_steps_that_differ_is_caught():
+    states, actions, rewards = walk()
+    rewards[:, 3] += 4 * actions[:, 3]
+    result = qmmr.evaluate(flat(states[:, :-1], actions, rewards), leaning(0.7), stationary=True, discriminator=SMALL)
+    assert any("depend on time, most of all at step 3" in warning for warning in result.warnings)
 
 
 def test_the_logging_policys_value_is_unknown_past_cut_logs():

@@ -98,7 +98,6 @@ def test_a_dict_task_and_a_pixel_task(pixels):
 
     episodes = qmmr.collect(worlds.Corridor(pixels), policy(0.4), episodes=800, horizon=4, seed=0)
     result = qmmr.evaluate(episodes, policy(0.8))
-    print(result.estimate, result.interval, worlds.Corridor.value(0.8, 4), result.behavior_value)
     assert_near(result, worlds.Corridor.value(0.8, 4), within=0.6)
 
 
@@ -110,7 +109,6 @@ def test_blackjack():
 
     episodes = qmmr.collect(gymnasium.make("Blackjack-v1", sab=False), sticking(20, 0.6), episodes=6000, seed=0)
     result = qmmr.evaluate(episodes, sticking(16, 0))
-    print(result.estimate, result.interval, worlds.blackjack_value(16), result.behavior_value)
     assert_near(result, worlds.blackjack_value(16), within=0.04)
 
 

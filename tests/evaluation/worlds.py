@@ -26,7 +26,7 @@ def flat(observations, actions, rewards, lengths=None, ended=None, following=Non
 
 
 def walk(count=600, horizon=5, right=0.5, seed=0):
-    """A point moves by ±1 with noise and earns its position: arrays of states [count, horizon + 1], actions, rewards."""
+    """A point moves by ±1 with noise and earns its position: states [count, horizon + 1], actions, rewards."""
     random = np.random.default_rng(seed)
     actions = (random.random((count, horizon)) < right).astype(int)
     moves = 2.0 * actions - 1 + 0.3 * random.normal(size=actions.shape)
