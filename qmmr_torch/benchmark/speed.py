@@ -80,7 +80,7 @@ def against_fqe(seeds: int = 3) -> Rows:
         yield [f"cartpole, {name}", f"{each:.2f}", f"{each / ours:.1f} × the defaults; RMSE {error:.2f}"]
 
 
-def linear(count: int = 20_000, horizon: int = 10, widths: tuple[int, ...] = (64, 512)) -> Rows:
+def linear(count: int = 20_000, horizon: int = 5, widths: tuple[int, ...] = (64, 256, 1024)) -> Rows:
     """The features are the observation, signed by the action, so that computing them costs next to nothing."""
     device, generator = resolve_device("auto"), torch.Generator().manual_seed(0)
     for width in widths:

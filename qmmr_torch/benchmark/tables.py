@@ -21,7 +21,7 @@ _NOTHING = "–"
 
 def publish(folder: Folder, report: Callable[[Folder, Groups], list[str]]) -> str:
     """Write results.md from the report's paragraphs, and again if another process added records meanwhile."""
-    while True:
+    for _ in range(3):  # a process that is still adding records will write its own table
         files, records = folder.current(), list(folder.records())
         if not records:
             raise InputError(f"{folder.path} holds no records. Name some estimators and tasks to run.")
@@ -32,7 +32,8 @@ def publish(folder: Folder, report: Callable[[Folder, Groups], list[str]]) -> st
         text = "\n\n".join(parts) + "\n"
         write_text(folder.path / "results.md", text)
         if folder.current() == files:
-            return text
+            break
+    return text
 
 
 def estimator_order(name: str) -> tuple[int, int, str]:

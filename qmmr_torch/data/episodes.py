@@ -133,7 +133,7 @@ class Episodes:
     def observations_at(self, rows: Tensor, device: torch.device | str) -> Observations:
         """Gather the observations of some rows and move them to `device`."""
         rows = rows.cpu()
-        return map_leaves(lambda leaf: leaf[rows].to(device), self.observations)
+        return map_leaves(lambda leaf: leaf.index_select(0, rows).to(device), self.observations)
 
     def select(self, episode_indices: Any) -> "Episodes":
         """Keep the episodes that indices, a mask or a slice pick. Consecutive episodes are not copied."""

@@ -15,9 +15,9 @@ from qmmr_torch.levels import Level
 
 Rows: TypeAlias = slice | Tensor
 
-_BLOCK_ENTRIES, _LEAST_BLOCK_ROWS = 2**21, 256
+_BLOCK_ENTRIES, _LEAST_BLOCK_ROWS = 2**19, 256
 _KEPT_LOGGED_BYTES = 5 * 2**28
-_KEPT_EXPECTED_BYTES = 2**26  # these are used less often
+_KEPT_EXPECTED_BYTES = 2**28  # these are used less often
 
 
 class Features(ABC):
