@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from qmmr_torch.data.episodes import Episodes
+from qmmr_torch.data.episodes import Episodes, move
 from qmmr_torch.data.spaces import Observations, Space, leaves, map_leaves
 from qmmr_torch.group import Group
 from qmmr_torch.policies.target import ActionMix, Target
@@ -107,14 +107,13 @@ class Levels:
         observations = episodes.observations_at(rows, device)
         if len(rows) < len(owners):
             observations = map_leaves(
-                lambda seen, last: torch.cat([seen, last[owners[finals]].to(device, seen.dtype)]),
+                lambda seen, last: torch.cat([seen, move(last[owners[finals]], device).to(seen.dtype)]),
                 observations,
                 episodes.final_observations,
             )
         mixes = [target.mix(observations, step, rows if target.per_row else None) for target in self.targets]
-        actions = episodes.actions[rows[:logged]]
-        actions = actions.to(device, self.wide if actions.dtype == torch.float64 else None)
-        rewards = episodes.rewards[rows[:logged]].to(device, self.wide)
+        actions = move(episodes.actions[rows[:logged]], device)
+        rewards = move(episodes.rewards[rows[:logged]], device).to(self.wide)
         return Level(self, step, count, size, owners, steps, observations, actions, rewards, mixes)
 
     def unfinished(self, level: Level) -> tuple[Tensor, Tensor] | None:

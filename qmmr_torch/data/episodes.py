@@ -133,7 +133,7 @@ class Episodes:
     def observations_at(self, rows: Tensor, device: torch.device | str) -> Observations:
         """Gather the observations of some rows and move them to `device`."""
         rows = rows.cpu()
-        return map_leaves(lambda leaf: leaf.index_select(0, rows).to(device), self.observations)
+        return map_leaves(lambda leaf: move(leaf.index_select(0, rows), device), self.observations)
 
     def select(self, episode_indices: Any) -> "Episodes":
         """Keep the episodes that indices, a mask or a slice pick. Consecutive episodes are not copied."""
@@ -155,6 +155,12 @@ class Episodes:
             return map_leaves(lambda leaf: leaf[index], present)
 
         return replace(self, **take(STEP_FIELDS, rows), **take(EPISODE_FIELDS, torch.from_numpy(picked)))
+
+
+def move(tensor: Tensor, device: torch.device | str) -> Tensor:
+    """To `device`, in the same type unless that is float64 and the device has none."""
+    narrow = tensor.dtype == torch.float64 and torch.device(device).type == "mps"
+    return (tensor.float() if narrow else tensor).to(device)
 
 
 def lengths_between(ends: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from qmmr_torch.data.spaces import Observations, map_leaves
+from qmmr_torch.data.spaces import Observations
 from qmmr_torch.discriminators.encoding import action_columns, frozen_body, state_columns
 from qmmr_torch.levels import Level
 
@@ -125,7 +125,7 @@ def _shift(
     chosen = chosen[level.steps[chosen] > 0]
     rows = level.rows[chosen] - 1
     actions = encode_actions(run.episodes.actions[rows].to(run.device, level.actions.dtype))
-    before = encode_states(map_leaves(lambda leaf: leaf[rows].to(run.device), run.episodes.observations))
+    before = encode_states(run.episodes.observations_at(rows, run.device))
     columns = torch.cat([actions, before, states[chosen]], 1).to(run.wide)
     count, width = run.group.count(len(rows)), actions.shape[1]
     known = width + before.shape[1]

@@ -145,7 +145,7 @@ class _Diagonal(Ridge):
         self._shares = features.mean[:, None] * features.share
         self._inverse = torch.where(self._shares + penalty > 0, 1 / (self._shares + penalty), 0.0)
         # The Sherman-Morrison denominator, in a form that does not cancel when the penalty is small.
-        self._rest = (self.mean * self._inverse * penalty).sum() + (features.rows == 0) if centered else 1.0
+        self._rest = (self.mean * self._inverse * penalty).sum() + (features.rows == 0 or not centered)
 
     def solve(self, moments: Tensor) -> Tensor:
         scaled = self._inverse * self.mean
@@ -160,4 +160,4 @@ class _Diagonal(Ridge):
         return (inverse + shared) / self.features.level.count
 
     def log_determinant(self) -> Tensor:
-        return (self._shares / self.penalty).log1p().sum() + torch.as_tensor(self._rest).log()
+        return (self._shares / self.penalty).log1p().sum() + self._rest.log()

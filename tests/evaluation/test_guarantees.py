@@ -88,6 +88,19 @@ def test_a_seed_gives_one_result_whatever_the_callers_state_and_leaves_it_alone(
     assert not torch.equal(first.weights, qmmr.evaluate(episodes, policy, **settings, seed=1).weights)
 
 
+@pytest.mark.parametrize("solver", [qmmr.ProjectedGradient(), qmmr.Exact(), qmmr.NoRegretWeights(steps=3)])
+@pytest.mark.parametrize(
+    "discriminator",
+    [qmmr.Tabular(), qmmr.Kernel(), qmmr.Linear(lambda s, a: torch.stack([s, a], 1)), qmmr.Finite([torch.add])],
+)
+def test_every_class_and_solver_names_its_device(discriminator, solver, tmp_path):
+    episodes, policy = CASES["listed"]()
+    settings = {"discriminator": discriminator, "solver": solver, "device": "cpu"}
+    with torch.device("meta"):
+        result = qmmr.evaluate(episodes, policy, **settings, checkpoint=tmp_path / "saved", log_dir=tmp_path)
+    assert result.interval == qmmr.evaluate(episodes, policy, **settings).interval
+
+
 @pytest.mark.parametrize("case", CASES)
 def test_float64_as_the_default_type(case):
     episodes, policy = CASES[case]()
@@ -130,7 +143,7 @@ def test_streaming_from_disk_with_nothing_kept_gives_the_same(case, monkeypatch,
 
 
 class Synchronizations(TorchDispatchMode):
-    """Counts the operations that would wait for a GPU, leaving out those on the index tensors that stay on the CPU."""
+    """Counts the operations that read a value back. Some are on index tensors, which stay on the CPU in any run."""
 
     count = 0
 
@@ -148,7 +161,7 @@ def test_a_level_waits_for_the_device_a_fixed_few_times():
         return mode.count
 
     each = (count(100, 12, 2) - count(100, 4, 2)) / 8
-    assert each <= 12
+    assert each <= 8
     assert count(100, 4, 2) == count(400, 4, 6)
 
 
