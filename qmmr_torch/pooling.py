@@ -4,7 +4,7 @@ Each level's weights are Φθ + c for the same Φ, so after one pass over the st
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -23,6 +23,7 @@ from qmmr_torch.uncertainty.support import Support
 
 _PILOT_EPISODES, _PILOT_STEPS = 50, 12_000
 _FOCUSED_STEPS, _BACKGROUND = 16_000, 0.3
+_ABOUT_AS_PRECISE, _SHARPER = 1.25, 100
 _DRIFT_SHARE = 0.15
 _GROUPS = 16  # the critic's residuals are computed for this many runs of neighboring levels
 
@@ -34,31 +35,52 @@ def _functions(pool: Pool, method: Method) -> Functions:
     return replace(functions, features=features.widened()) if isinstance(features, Dense) else functions
 
 
+@dataclass(frozen=True)
+class _Attempt:
+    method: Method
+    trace: Trace
+    critique: Critique
+    error: float  # the standard error
+
+    def doubted(self, *deviations: float) -> tuple[Method, Trace, Critique]:
+        doubt = (self.critique.doubt.square() + sum(each**2 for each in deviations)).sqrt()
+        return self.method, self.trace, replace(self.critique, doubt=doubt)
+
+    def distance(self, other: "_Attempt") -> float:
+        return abs(float(self.trace.estimate - other.trace.estimate))
+
+
 def reweight_pooled(run: Levels, method: Method) -> tuple[Method, Trace, Critique]:
     """Algorithm 1 for one policy on pooled steps, with the method that was used and the critic's view of it.
 
-    Where the class's misfit outweighs the noise, more steps do not help, but a closer fit does. The first run then
-    shows which steps matter, and a second one fits a larger class to those. Dropping steps can make the recursion
-    unstable, so the second run stands only if it is about as precise as the first.
+    Where the class's misfit outweighs the noise, more steps do not help, but a closer fit does: a larger class on the
+    steps that mattered, or else a smaller penalty. Either can make the recursion unstable, so it stands only if it is
+    about as precise as the first attempt.
     """
     pool = Pool.of(run)
-    tuned = _tune(pool, method) if method.solver.automatic else method
-    trace, critique = _match(pool, tuned)
-    if not (tuned.choice and tuned.choice.focused and pool.level.count > _FOCUSED_STEPS // 4):
-        return tuned, trace, critique
+    first = _match(pool, _tune(pool, method) if method.solver.automatic else method)
+    choice = first.method.choice
+    if not (choice and choice.focused and pool.level.count > _FOCUSED_STEPS // 4):
+        return first.doubted()
+    larger = _match_where_it_mattered(run, method, first.trace)
+    if larger.error <= _ABOUT_AS_PRECISE * first.error:
+        # If a closer fit moved the estimate, a still closer one may move it again.
+        return larger.doubted(larger.distance(first) / 4)
+    sharper = _match(pool, method.with_choice(replace(choice, penalty=choice.penalty / _SHARPER)))
+    best = sharper if sharper.error <= _ABOUT_AS_PRECISE * first.error else first
+    # The misfit stays. It looks like noise but does not average out, and the larger class may have shown more of it.
+    distance = larger.distance(best)
+    shown = math.sqrt(max(0.0, (distance - larger.error) * (distance + larger.error)))
+    return best.doubted(best.error, shown / 2)
+
+
+def _match_where_it_mattered(run: Levels, method: Method, trace: Trace) -> _Attempt:
+    """With a larger class, on a sample of the steps that favors those that `trace` weighted."""
     weights, steps = trace.weights[..., 0].clamp(min=0), run.group.count(run.episodes.steps)
     pool = Pool.of(run, (weights / run.group.total(weights.sum()) + _BACKGROUND / steps).cpu() * _FOCUSED_STEPS)
     choice = _tune(pool, method).choice
     assert choice is not None
-    closer = replace(method, discriminator=method.discriminator.resized(3)).with_choice(choice)
-    second, review = _match(pool, closer)
-    first_error, second_error = (
-        Noise.of(each.terms[:, 0], run.count, run.group).standard_error for each in (critique, review)
-    )
-    if not second_error <= 1.25 * first_error:
-        return tuned, trace, critique
-    # If a closer fit moved the estimate, a still closer one may move it again.
-    return closer, second, replace(review, doubt=review.doubt.hypot((second.estimate - trace.estimate) / 4))
+    return _match(pool, replace(method, discriminator=method.discriminator.resized(3)).with_choice(choice))
 
 
 def _tune(pool: Pool, method: Method) -> Method:
@@ -77,7 +99,7 @@ def _tune(pool: Pool, method: Method) -> Method:
     return tune(pool.level.count, few.level, method, pilot)
 
 
-def _match(pool: Pool, method: Method) -> tuple[Trace, Critique]:
+def _match(pool: Pool, method: Method) -> _Attempt:
     """Algorithm 1 for one policy, on pooled steps, and the critic's view of it."""
     level, run = pool.level, pool.level.run
     functions = _functions(pool, method)
@@ -107,9 +129,8 @@ def _match(pool: Pool, method: Method) -> tuple[Trace, Critique]:
         )
         target, mass = chain.forward(coefficients, constant)
     *columns, stranded = (torch.cat(parts, -1) for parts in zip(*records, strict=True))
-    return trace, _criticize(
-        chain, critic, trace, stranded[:, None], *(each * trace.discounts[:, 0] for each in columns)
-    )
+    critique = _criticize(chain, critic, trace, stranded[:, None], *(each * trace.discounts[:, 0] for each in columns))
+    return _Attempt(method, trace, critique, Noise.of(critique.terms[:, 0], run.count, run.group).standard_error)
 
 
 def _criticize(

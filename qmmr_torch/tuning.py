@@ -26,6 +26,7 @@ _GRID, _SCALE_REACH, _STRENGTH_REACH = 0.25, 6.0, 64.0  # the choices: logarithm
 _PRIOR_DEVIATION = 2.0
 _MISFIT_GAIN = 1.4  # a larger class that explains this much more shows misfit; noise gives at most about 1.1
 _MISFIT_FACTOR = 10.0  # on the penalty: the likelihood takes residuals to be independent, and misfit is not
+_NOISE_FACTOR = 0.25  # on the penalty: one level's best shrinkage is too much, as it adds up over the levels
 _LEAST_NOISE = 1e-3  # as a share of Q's variance: a perfect fit must not drive the penalty to zero
 
 
@@ -66,7 +67,7 @@ def tune(count: int, first: Level, method: Method, pilot: Pilot) -> Method:
     log_candidates = float((2 * reach / _GRID + 1).log().sum()) + math.log(2)
     focused = gain > _MISFIT_GAIN
     # Misfit, unlike noise, is the same for neighbors, and does not average out over more pairs than the pilot had.
-    penalty = math.exp(logs[-1]) * (_MISFIT_FACTOR / min(count, MISFIT_PAIRS) if focused else 1 / count)
+    penalty = math.exp(logs[-1]) * (_MISFIT_FACTOR / min(count, MISFIT_PAIRS) if focused else _NOISE_FACTOR / count)
     scales = discriminator.smoothed(first, logs[:-1]) if focused else logs[:-1]
     choice = Choice(penalty, scales, focused, log_candidates)
     return method.with_choice(choice)
