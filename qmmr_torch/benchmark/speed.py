@@ -51,33 +51,39 @@ def run(out: Path) -> str:
     return text
 
 
-def seconds(work: Callable[[], object], repeats: int = 3) -> float:
-    """The median wall time."""
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        work()
-        if torch.cuda.is_available():
-            torch.cuda.synchronize()
-        times.append(time.perf_counter() - start)
-    return statistics.median(times)
+def seconds(work: Callable[[], object]) -> float:
+    """The wall time."""
+    start = time.perf_counter()
+    work()
+    if torch.cuda.is_available():
+        torch.cuda.synchronize()
+    return time.perf_counter() - start
 
 
-def against_fqe(seeds: int = 3) -> Rows:
+def side_by_side(*works: Callable[[], object], rounds: int = 5) -> list[float]:
+    """Each work's median time. They take turns, since a shared machine's speed drifts from minute to minute."""
+    times = [[seconds(work) for work in works] for _ in range(rounds)]
+    return [statistics.median(column) for column in zip(*times, strict=True)]
+
+
+def against_fqe(seeds: int = 5) -> Rows:
     task = make_task("cartpole")
     truth, datasets = task.true_value()[0], [_logs(task, seed) for seed in range(seeds)]
     estimators: dict[str, Callable] = {"defaults": evaluate, "neural FQE": BASELINES["neural_fqe"]}
     if importlib.util.find_spec("d3rlpy"):
         estimators["d3rlpy's FQE"] = d3rlpy_fqe
-    ours = math.nan
-    for name, estimator in estimators.items():
+    errors: dict[str, list[float]] = {name: [] for name in estimators}
+
+    def on_next_dataset(name: str) -> None:
+        seed = len(errors[name])
+        errors[name].append(estimators[name](datasets[seed], task.target, seed=seed).estimate - truth)
+
+    for estimator in estimators.values():
         estimator(datasets[0], task.target, horizon=2)  # imports and first calls are not timed
-        start = time.perf_counter()
-        errors = [estimator(logs, task.target, seed=seed).estimate - truth for seed, logs in enumerate(datasets)]
-        each = (time.perf_counter() - start) / seeds
-        ours = each if estimator is evaluate else ours
-        error = math.sqrt(statistics.mean(error**2 for error in errors))
-        yield [f"cartpole, {name}", f"{each:.2f}", f"{each / ours:.1f} × the defaults; RMSE {error:.2f}"]
+    times = side_by_side(*(partial(on_next_dataset, name) for name in estimators), rounds=seeds)
+    for name, each in zip(estimators, times, strict=True):
+        error = math.sqrt(statistics.mean(error**2 for error in errors[name]))
+        yield [f"cartpole, {name}", f"{each:.2f}", f"{each / times[0]:.1f} × the defaults; RMSE {error:.2f}"]
 
 
 def linear(count: int = 20_000, horizon: int = 5, widths: tuple[int, ...] = (64, 256, 1024)) -> Rows:
@@ -92,9 +98,11 @@ def linear(count: int = 20_000, horizon: int = 5, widths: tuple[int, ...] = (64,
         ends = torch.arange(steps) % horizon == horizon - 1
         logs = Episodes.from_transitions(states, actions, states[:, 0], ends, ends)
         signed = Linear(lambda seen, chosen: seen * (2 * chosen[:, None] - 1))
-        ours = seconds(partial(evaluate, logs, Uniform(), discriminator=signed, solver=Exact()))
         block = states[:count].to(device, torch.float32 if device.type == "mps" else torch.float64)
-        bare = seconds(partial(_factorize, block, horizon))
+        ours, bare = side_by_side(
+            partial(evaluate, logs, Uniform(), discriminator=signed, solver=Exact()),
+            partial(_factorize, block, horizon),
+        )
         yield [
             f"Linear with Exact, n = {count:,}, H = {horizon}, d = {width}",
             f"{ours:.2f}",
@@ -110,33 +118,30 @@ def _factorize(features: Tensor, times: int) -> None:
 def scaling(count: int = 1000, horizon: int = 20) -> Rows:
     """On a task whose episodes never end."""
     sizes = {"": (count, horizon), "episodes": (10 * count, horizon), "horizon": (count, 10 * horizon)}
-    times = {}
-    for name, (episodes, steps) in sizes.items():
-        task = dataclasses.replace(make_task("drone"), episodes=episodes, horizon=steps)
-        times[name] = seconds(partial(evaluate, _logs(task), task.target))
-        figure = f"{times[name] / times['']:.1f} × for 10 × the {name}" if name else ""
-        yield [f"drone, n = {episodes:,}, H = {steps}", f"{times[name]:.2f}", figure]
+    tasks = [dataclasses.replace(make_task("drone"), episodes=size[0], horizon=size[1]) for size in sizes.values()]
+    times = side_by_side(*(partial(evaluate, _logs(task), task.target) for task in tasks))
+    for name, task, each in zip(sizes, tasks, times, strict=True):
+        figure = f"{each / times[0]:.1f} × for 10 × the {name}" if name else ""
+        yield [f"drone, n = {task.episodes:,}, H = {task.horizon}", f"{each:.2f}", figure]
 
 
 def comparison(count: int = 1000) -> Rows:
     task = make_task("cartpole")
     logs, policies = _logs(task, 0, count), {str(gain): control.balance(gain / 8) for gain in range(1, 11)}
-    one, ten = seconds(partial(evaluate, logs, task.target)), seconds(partial(compare, logs, policies))
+    one, ten = side_by_side(partial(evaluate, logs, task.target), partial(compare, logs, policies))
     yield ["cartpole, compare on 10 policies", f"{ten:.2f}", f"{ten / one:.1f} × one policy"]
 
 
 def one_step(count: int = 600_000) -> Rows:
     task = make_task("clicks")
-    yield [
-        f"clicks, {count:,} one-step episodes",
-        f"{seconds(partial(evaluate, _logs(task, 0, count), task.target), 1):.1f}",
-        "",
-    ]
+    elapsed = seconds(partial(evaluate, _logs(task, 0, count), task.target))
+    yield [f"clicks, {count:,} one-step episodes", f"{elapsed:.1f}", ""]
 
 
 def start_up() -> Rows:
     command = [sys.executable, "-c", "from qmmr_torch.cli.train import main; main()", "--help"]
-    yield ["qmmr-train --help", f"{seconds(partial(subprocess.run, command, check=True, capture_output=True)):.2f}", ""]
+    [elapsed] = side_by_side(partial(subprocess.run, command, check=True, capture_output=True))
+    yield ["qmmr-train --help", f"{elapsed:.2f}", ""]
 
 
 def products(counts: tuple[int, ...] = (1000, 10_000)) -> Rows:
@@ -144,7 +149,7 @@ def products(counts: tuple[int, ...] = (1000, 10_000)) -> Rows:
     task = make_task("cartpole")
     for count in counts:
         work = partial(evaluate, _logs(task, 0, count), task.target, device="cpu")
-        whole = seconds(work, 1)
+        whole = seconds(work)
         with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU]) as profile:
             work()
         times = {event.key: event.self_cpu_time_total / 1e6 / whole for event in profile.key_averages()}
@@ -168,7 +173,7 @@ def large(count: int = 100_000, horizon: int = 100) -> Rows:
 
 def _peak(path: Path) -> tuple[float, int]:
     """Seconds, and the most bytes that the whole process held, Python and torch included."""
-    elapsed = seconds(partial(evaluate, load(path), make_task("inventory").target), 1)
+    elapsed = seconds(partial(evaluate, load(path), make_task("inventory").target))
     return elapsed, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
