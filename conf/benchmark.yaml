@@ -45,4 +45,5 @@ hydra:
 
       Estimators: qmmr, qmmr_stationary, d3rlpy, the variants below, and the baselines on_policy, is, pdis, wis,
       wpdis, tabular_fqe, linear_fqe, neural_fqe, wdr and mwl.
-      Tasks: cartpole, pendulum, frozenlake, sepsis, acrobot, taxi, wide, drone, clicks, few, inventory, docking, lake8.
+      Tasks: cartpole, pendulum, frozenlake, sepsis, acrobot, taxi, wide, drone, clicks, few, wobble, sag, inventory,
+      docking, lake8.

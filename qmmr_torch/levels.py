@@ -156,7 +156,12 @@ class Levels:
     @cached_property
     def value_range(self) -> tuple[float, float]:
         """Bounds on any return. They include 0, which an ended episode earns; their distance is the paper's Vmax."""
-        steps = self.horizon if self.discount == 1 else (1 - self.discount**self.horizon) / (1 - self.discount)
+        return self.values_from(0)
+
+    def values_from(self, step: int) -> tuple[float, float]:
+        """Bounds on any return from `step` on."""
+        left = self.horizon - step
+        steps = left if self.discount == 1 else (1 - self.discount**left) / (1 - self.discount)
         return min(self.reward_range[0], 0.0) * steps, max(self.reward_range[1], 0.0) * steps
 
     @cached_property

@@ -172,7 +172,16 @@ def _criticize(
     support, visits = Support(run), chain.starts.clone()
     visits[pool.successors] += weights.sum(1, keepdim=True)[pool.rows]
     support.add(level, visits)
-    return Critique(terms[:, None], bias[None], doubt[None], stranded, support.finish(), None, _drift(level, residuals))
+    return Critique(
+        terms[:, None],
+        bias[None],
+        0 * stranded,
+        doubt[None],
+        stranded,
+        support.finish(),
+        None,
+        _drift(level, residuals),
+    )
 
 
 def _drift(level: Level, residuals: Tensor) -> Tensor | None:

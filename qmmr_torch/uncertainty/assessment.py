@@ -57,6 +57,7 @@ def assess(run: Levels, method: Method, trace: Trace, critique: Critique, settin
             value_range=run.value_range,
             noise=noise,
             bias=bias,
+            overshoot=own(critique.overshoot),
             doubt=doubt,
             returns_vary=returns_vary or math.isnan(behavior_value),
             importance=steps * (steps > 1e-3) / steps.sum(),

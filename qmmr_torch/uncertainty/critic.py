@@ -12,6 +12,7 @@ from qmmr_torch.policies.protocol import NoDensity
 from qmmr_torch.solvers.importance import log_ratios
 from qmmr_torch.solvers.method import MISFIT_PAIRS, RIDGE_STEPS, Method
 from qmmr_torch.solvers.trace import Trace
+from qmmr_torch.uncertainty import overshoot
 from qmmr_torch.uncertainty.support import Support
 
 _MOST_LEVERAGES = 1024
@@ -27,6 +28,8 @@ class Fit:
     fitted: Tensor
     values: Tensor
     coefficients: Tensor
+    fitted_cut: Tensor  # what brings `fitted` within the possible returns
+    value_cut: Tensor  # likewise for `values`
     surprise: Tensor | None  # [k, P], where some were cut in an unknown state: V(s′) less its regression, for the rest
 
 
@@ -37,6 +40,7 @@ class Critique:
     Attributes:
         terms: [episodes], each episode's part in the estimate: up to a constant, the estimate's noise is their mean's.
         bias: the estimate less the critic's correction of it.
+        overshoot: [horizon], the part of `bias` that shows only once the critic is cut to the possible returns.
         doubt: a standard deviation for the bias that the critic cannot see, being unsure of Q itself.
         stranded: [horizon], the share of the target's moments that the weights left unmatched, times its mass.
         unsupported: [horizon], the target's probability of taking an action that the logs lack there.
@@ -46,6 +50,7 @@ class Critique:
 
     terms: Tensor
     bias: Tensor
+    overshoot: Tensor
     doubt: Tensor
     stranded: Tensor
     unsupported: Tensor
@@ -54,7 +59,7 @@ class Critique:
 
 
 def backward(run: Levels, method: Method, weights: Tensor | None = None) -> Iterator[Fit]:
-    """Fit the levels from the last to the first."""
+    """Fit the levels from the last to the first. Where `weights` are judged, each is fitted to possible values only."""
     following = run.zeros(len(run.episodes), len(run.targets))
     for step in reversed(range(len(run))):
         level = run[step]
@@ -68,19 +73,21 @@ def backward(run: Levels, method: Method, weights: Tensor | None = None) -> Iter
             surprise[known] = (future - usual)[known]
         system, targets = method.critic(features), level.rewards[:, None] + run.discount * future
         coefficients, constant = system.regress(targets, RIDGE_STEPS)
-        values = features.at_target(coefficients) + constant
-        following[level.owners] = values
-        yield Fit(level, system, targets, features.at_logged(coefficients) + constant, values, coefficients, surprise)
+        fitted, values = features.at_logged(coefficients) + constant, features.at_target(coefficients) + constant
+        fitted_cut, value_cut = (
+            (0 * fitted, 0 * values)
+            if weights is None
+            else overshoot.cuts(level, fitted, values, *run.values_from(step))
+        )
+        following[level.owners] = values + value_cut
+        yield Fit(level, system, targets, fitted, values, coefficients, fitted_cut, value_cut, surprise)
 
 
 def criticize(run: Levels, method: Method, trace: Trace) -> Critique:
     """The estimate's error is each level's weight × Bellman noise, plus the gaps that the weights leave in Q."""
     policies, support = len(run.targets), Support(run)
-    terms, (bias, doubt, misfit), stranded = (
-        run.zeros(len(run.episodes), policies),
-        run.zeros(3, policies),
-        trace.mass * 0,
-    )
+    terms, (bias, doubt, misfit) = run.zeros(len(run.episodes), policies), run.zeros(3, policies)
+    stranded, cut_gaps = run.zeros(run.horizon, policies), run.zeros(run.horizon, 2, policies)
     robust = None if run.episodes.behavior_log_prob is None else torch.zeros_like(terms)
     for fit in backward(run, method, trace.weights):
         level, step, features = fit.level, fit.level.step, fit.system.features
@@ -93,21 +100,21 @@ def criticize(run: Levels, method: Method, trace: Trace) -> Critique:
         noise = weights * residuals
         if fit.surprise is not None:
             noise = noise + run.discount * (method.carry(level, features, weights) - weights) * fit.surprise
-        aimed = level.mean(problem.on_target * fit.values)
         if problem.on_logged is not None:
             noise = noise + problem.on_logged * fit.fitted - (problem.previous * fit.values)[: len(noise)]
-            aimed = level.mean(problem.previous * fit.values)
         terms[level.episodes] += discount * noise
         if step == 0:
             terms[level.owners] += fit.values
         if method.choice and method.choice.focused and run.count > MISFIT_PAIRS:
             misfit += discount**2 * level.mean(noise.square()) * (1 / MISFIT_PAIRS - 1 / run.count)
-        bias += discount * (level.mean(weights * fit.fitted) - aimed)
+        bias += discount * (level.mean(weights * fit.fitted) - level.mean(problem.previous * fit.values))
+        cut_gaps[step] = discount * overshoot.gaps(level, weights, problem.previous, fit.fitted_cut, fit.value_cut)
         doubt += discount * gap_doubt(fit.system, fit.coefficients, residuals, gap, mass_gap)
         stranded[step] = unmatched_share(method, level, gap, target) * problem.mass.abs()
         support.add(level, problem.previous)
         robust = _doubly_robust(robust, fit)
-    return Critique(terms, bias, doubt.hypot(misfit.sqrt()), stranded, support.finish(), robust)
+    beyond, doubt = overshoot.evident(cut_gaps), doubt.hypot(misfit.sqrt())
+    return Critique(terms, bias + beyond.sum(0), beyond, doubt, stranded, support.finish(), robust)
 
 
 def residuals_of(system: Ridge, targets: Tensor, weights: Tensor) -> Tensor:
@@ -162,5 +169,6 @@ def _doubly_robust(later: Tensor | None, fit: Fit) -> Tensor | None:
     except NoDensity:
         return None
     excess = ratios * (fit.targets + level.run.discount * later[level.episodes] - fit.fitted)
-    later[level.episodes] = excess + (fit.values if level.step == 0 else 0)
+    later[level.episodes] = excess
+    later[level.owners] += fit.values if level.step == 0 else -fit.value_cut
     return later

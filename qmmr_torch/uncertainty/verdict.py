@@ -27,6 +27,7 @@ class Evidence:
     value_range: tuple[float, float]
     noise: Noise
     bias: float
+    overshoot: Tensor
     doubt: float
     returns_vary: bool
     importance: Tensor
@@ -132,7 +133,15 @@ def _unmatched(evidence: Evidence) -> Iterator[str]:
     noise = math.hypot(evidence.noise.standard_error, evidence.doubt)
     stranded, rounding = evidence.stranded, 1e-5 * (evidence.value_range[1] - evidence.value_range[0])
     worst = name_steps(stranded >= 0.5 * stranded.max())
-    if abs(evidence.bias) > 3 * noise + rounding:
+    biased, overshoot = abs(evidence.bias) > 3 * noise + rounding, evidence.overshoot * math.copysign(1, evidence.bias)
+    if biased and overshoot.sum() > abs(evidence.bias) / 2:
+        yield (
+            f"The target goes where the logs are too sparse to follow a sudden change in value, most of all at "
+            f"{name_steps(overshoot >= 0.5 * overshoot.max())}. The estimate looks about {abs(evidence.bias):.3g} too "
+            f"{'high' if evidence.bias > 0 else 'low'}, and the interval allows for that. Log episodes closer to the "
+            f"target.{_pooling(evidence)}"
+        )
+    elif biased:
         yield (
             f"The solver has not converged, most of all at {worst}: the gaps that it left are worth about "
             f"{evidence.bias:+.3g}, beside noise of {noise:.3g}. Give it more steps or a smaller penalty, or use the "

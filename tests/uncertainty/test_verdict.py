@@ -41,6 +41,14 @@ def test_acrobot():
     assert_warns(qmmr.evaluate(task.logs(0), task.target), "thin", "steps", "stationary=True")
 
 
+def test_a_target_that_falls_where_the_logs_hardly_went():
+    task = make_task("wobble")
+    truth, result = task.true_value(rollouts=20_000)[0], qmmr.evaluate(task.logs(0), task.target)
+    assert result.interval[0] <= truth <= result.interval[1]
+    assert result.estimate - result.bias == pytest.approx(truth, abs=2.5)
+    assert_warns(result, "too sparse", "step", "too low")
+
+
 @pytest.mark.parametrize("stationary", [False, True])
 @pytest.mark.parametrize("listed", [False, True])
 @pytest.mark.parametrize("where", ["anywhere", "in some states"])

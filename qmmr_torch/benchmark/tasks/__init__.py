@@ -18,8 +18,10 @@ TASKS: dict[str, Callable[[], Task]] = {
     "drone": synthetic.drone,
     "clicks": synthetic.clicks,
     "few": partial(control.cartpole, episodes=50),
-    # Kept aside while the defaults were chosen.
+    "wobble": control.wobble,
+    "sag": control.sag,
     "inventory": synthetic.inventory,
+    # Kept aside while the defaults were chosen.
     "docking": synthetic.docking,
     "lake8": partial(finite.toy_text, "FrozenLake8x8-v1", behavior=0.25, target=0.05, horizon=80),
 }

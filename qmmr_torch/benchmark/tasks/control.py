@@ -135,6 +135,16 @@ def pendulum() -> Task:
     return Task(Pendulum(), swing_up(0.6, 1.0), swing_up(1.0, 0.2), horizon=60)
 
 
+def wobble() -> Task:
+    """A target that falls where the logging policy hardly ever went."""
+    return Task(CartPole(), balance(1.0), balance(0.5), horizon=100)
+
+
+def sag() -> Task:
+    """A target too weak to swing up."""
+    return Task(Pendulum(), swing_up(0.6, 1.0), swing_up(0.3, 0.5), horizon=60)
+
+
 def acrobot() -> Task:
     def pump(epsilon: float) -> Policy:
         return lambda observations: epsilon_greedy(2 * (observations[:, 5] > 0), 3, epsilon)
