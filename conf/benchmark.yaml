@@ -24,6 +24,9 @@ variants:
     solver: {_target_: qmmr_torch.ProjectedGradient, penalty: 1.0e-4}
   one_step:
     solver: {_target_: qmmr_torch.ProjectedGradient, steps: 1}
+  as_printed:
+    discriminator: {_target_: qmmr_torch.Neural, trained_units: 0}
+    solver: {_target_: qmmr_torch.NoRegretWeights, steps: 40}
   d3rlpy_default_rate:
     estimator: d3rlpy
     learning_rate: 1.0e-4

@@ -55,7 +55,7 @@ def reweight_pooled(run: Levels, method: Method) -> tuple[Method, Trace, Critiqu
 
     Where the class's misfit outweighs the noise, more steps do not help, but a closer fit does: a larger class on the
     steps that mattered, or else a smaller penalty. Either can make the recursion unstable, so it stands only if it is
-    about as precise as the first attempt.
+    about as precise as the first attempt, or the larger class shows that one to be off by more than its own noise.
     """
     pool = Pool.of(run)
     first = _match(pool, _tune(pool, method) if method.solver.automatic else method)
@@ -63,7 +63,7 @@ def reweight_pooled(run: Levels, method: Method) -> tuple[Method, Trace, Critiqu
     if not (choice and choice.focused and pool.level.count > _FOCUSED_STEPS // 4):
         return first.doubted()
     larger = _match_where_it_mattered(run, method, first.trace)
-    if larger.error <= _ABOUT_AS_PRECISE * first.error:
+    if larger.error <= max(_ABOUT_AS_PRECISE * first.error, larger.distance(first) / 2):
         # If a closer fit moved the estimate, a still closer one may move it again.
         return larger.doubted(larger.distance(first) / 4)
     sharper = _match(pool, method.with_choice(replace(choice, penalty=choice.penalty / _SHARPER)))
