@@ -5,6 +5,7 @@ A program's module imports torch only inside its job, so that `--help` is quick.
 
 import functools
 import os
+import re
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -86,6 +87,14 @@ def _guarded(job: Job, wants_traceback: bool) -> Job:
             with warnings.catch_warnings():
                 warnings.showwarning = _show_warning
                 job(config)
+        except KeyError as error:
+            removals = [each for each in settings.overrides.task if each.startswith("~")]
+            removal = next(
+                (each for each in removals if error.args == (re.split("[~.@]", each.split("=")[0])[-1],)), None
+            )
+            if removal is None:
+                raise
+            raise InputError(f"{removal} removes a setting that the program needs. Leave it out.") from error
         except _USAGE_ERRORS as error:
             if wants_traceback:
                 raise

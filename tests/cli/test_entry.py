@@ -36,6 +36,7 @@ SCRIPTS = Path(__file__).parents[2] / "scripts"
         ("train solver.budget=-1", "budget must be"),
         ("train baselines=[magic]", "on_policy"),
         ("train rollouts=-1", "rollouts must be"),
+        ("train ~solver", "~solver removes a setting"),
         ("train policy.epsilon_greedy=2", "epsilon must be"),
         (f"train {BANDIT} discount=2", "discount must be"),
         (f"train {BANDIT} reward_range=3", "reward_range"),
