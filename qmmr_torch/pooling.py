@@ -7,25 +7,21 @@ import math
 from dataclasses import dataclass, replace
 
 import torch
-from torch import Tensor
 
 from qmmr_torch.discriminators.features import Dense
 from qmmr_torch.discriminators.protocol import Functions
-from qmmr_torch.discriminators.ridge import Ridge
-from qmmr_torch.levels import Level, Levels
+from qmmr_torch.levels import Levels
 from qmmr_torch.pool import Chain, Pool
+from qmmr_torch.pool_critic import criticize_pooled
 from qmmr_torch.solvers.method import Method
 from qmmr_torch.solvers.trace import Trace
 from qmmr_torch.tuning import Sample, tune
-from qmmr_torch.uncertainty.critic import Critique, gap_doubt, residuals_of, unmatched_share
+from qmmr_torch.uncertainty.critic import Critique, unmatched_share
 from qmmr_torch.uncertainty.interval import Noise
-from qmmr_torch.uncertainty.support import Support
 
 _PILOT_EPISODES, _PILOT_STEPS = 50, 12_000
 _FOCUSED_STEPS, _BACKGROUND = 16_000, 0.3
 _ABOUT_AS_PRECISE, _SHARPER = 1.25, 100
-_DRIFT_SHARE = 0.15
-_GROUPS = 16  # the critic's residuals are computed for this many runs of neighboring levels
 
 
 def _functions(pool: Pool, method: Method) -> Functions:
@@ -42,8 +38,9 @@ class _Attempt:
     critique: Critique
     error: float  # the standard error
 
-    def doubted(self, *deviations: float) -> tuple[Method, Trace, Critique]:
-        doubt = (self.critique.doubt.square() + sum(each**2 for each in deviations)).sqrt()
+    def doubted(self, shown: float) -> tuple[Method, Trace, Critique]:
+        """Misfit looks like noise but does not average out, so it counts again, beside what other attempts showed."""
+        doubt = (self.critique.doubt.square() + self.error**2 + shown**2).sqrt()
         return self.method, self.trace, replace(self.critique, doubt=doubt)
 
     def distance(self, other: "_Attempt") -> float:
@@ -60,24 +57,26 @@ def reweight_pooled(run: Levels, method: Method) -> tuple[Method, Trace, Critiqu
     pool = Pool.of(run)
     first = _match(pool, _tune(pool, method) if method.solver.automatic else method)
     choice = first.method.choice
-    if not (choice and choice.focused and pool.level.count > _FOCUSED_STEPS // 4):
-        return first.doubted()
+    if not (choice and choice.focused):
+        return first.method, first.trace, first.critique
+    if pool.level.count <= _FOCUSED_STEPS // 4:
+        return first.doubted(0.0)
     larger = _match_where_it_mattered(run, method, first.trace)
     if larger.error <= max(_ABOUT_AS_PRECISE * first.error, larger.distance(first) / 2):
         # If a closer fit moved the estimate, a still closer one may move it again.
-        return larger.doubted(larger.distance(first) / 4)
+        return larger.doubted(larger.distance(first) / 3)
     sharper = _match(pool, method.with_choice(replace(choice, penalty=choice.penalty / _SHARPER)))
     best = sharper if sharper.error <= _ABOUT_AS_PRECISE * first.error else first
-    # The misfit stays. It looks like noise but does not average out, and the larger class may have shown more of it.
     distance = larger.distance(best)
-    shown = math.sqrt(max(0.0, (distance - larger.error) * (distance + larger.error)))
-    return best.doubted(best.error, shown / 2)
+    return best.doubted(math.sqrt(max(0.0, (distance - larger.error) * (distance + larger.error))) / 2)
 
 
 def _match_where_it_mattered(run: Levels, method: Method, trace: Trace) -> _Attempt:
     """With a larger class, on a sample of the steps that favors those that `trace` weighted."""
     weights, steps = trace.weights[..., 0].clamp(min=0), run.group.count(run.episodes.steps)
-    pool = Pool.of(run, (weights / run.group.total(weights.sum()) + _BACKGROUND / steps).cpu() * _FOCUSED_STEPS)
+    pool = Pool.of(
+        run, (weights / run.group.total(weights.sum()) + _BACKGROUND / steps).cpu() * min(_FOCUSED_STEPS, steps / 3)
+    )
     choice = _tune(pool, method).choice
     assert choice is not None
     return _match(pool, replace(method, discriminator=method.discriminator.resized(3)).with_choice(choice))
@@ -129,70 +128,7 @@ def _match(pool: Pool, method: Method) -> _Attempt:
         )
         target, mass = chain.forward(coefficients, constant)
     *columns, stranded = (torch.cat(parts, -1) for parts in zip(*records, strict=True))
-    critique = _criticize(chain, critic, trace, stranded[:, None], *(each * trace.discounts[:, 0] for each in columns))
+    critique = criticize_pooled(
+        chain, critic, trace, stranded[:, None], *(each * trace.discounts[:, 0] for each in columns)
+    )
     return _Attempt(method, trace, critique, Noise.of(critique.terms[:, 0], run.count, run.group).standard_error)
-
-
-def _criticize(
-    chain: Chain,
-    critic: Ridge,
-    trace: Trace,
-    stranded: Tensor,
-    coefficients: Tensor,
-    constants: Tensor,
-    gaps: Tensor,
-    mass_gaps: Tensor,
-) -> Critique:
-    """The last four arguments have a discounted column for each level. This also fills in the trace's weights."""
-    level, run, pool, features = chain.level, chain.level.run, chain.pool, chain.features
-    values, offsets = chain.critics(critic, run.horizon)
-    bias = (values[:, :-1] * gaps).sum() + (offsets[:-1] * mass_gaps).sum()
-
-    groups = torch.arange(run.horizon, device="cpu").tensor_split(min(_GROUPS, run.horizon))
-    later = [int(group[len(group) // 2]) + 1 for group in groups]
-    coefficients, constants, gaps, mass_gaps = (
-        torch.stack([each[..., group].sum(-1) for group in groups], -1)
-        for each in (coefficients, constants, gaps, mass_gaps)
-    )
-    weights = features.at_logged(coefficients) + constants
-    residuals = residuals_of(critic, chain.targets(values[:, later], offsets[later]), weights)
-    doubt = gap_doubt(critic, values[:, [step - 1 for step in later]], residuals, gaps, mass_gaps).sum()
-
-    per_episode = run.count / level.count
-    terms = run.zeros(len(run.episodes)).index_add(
-        0, level.episodes.to(run.device), (weights * residuals).sum(1) * per_episode
-    )
-    terms += (features.at_target(values[:, :1]) + offsets[0])[pool.starts, 0]
-    trace.weights[level.steps[: features.rows], level.episodes, 0] = weights.sum(1) * per_episode
-    for column, group in zip(weights.abs().T, groups, strict=True):
-        trace.leverage[group] = (
-            run.group.gather(torch.cat([column, run.zeros(1)]).max()).max() / trace.discounts[group].sum()
-        )
-
-    support, visits = Support(run), chain.starts.clone()
-    visits[pool.successors] += weights.sum(1, keepdim=True)[pool.rows]
-    support.add(level, visits)
-    return Critique(
-        terms[:, None],
-        bias[None],
-        0 * stranded,
-        doubt[None],
-        stranded,
-        support.finish(),
-        None,
-        _drift(level, residuals),
-    )
-
-
-def _drift(level: Level, residuals: Tensor) -> Tensor | None:
-    """The logged steps at which the residuals [k, C] lean one way, if the step explains much of them; else None."""
-    total, steps = level.run.group.total, level.steps[: len(residuals)].to(residuals.device)
-    longest = int(level.run.group.gather(level.run.episodes.lengths.max()).max())
-    counts = total(residuals.new_zeros(longest, 1).index_add(0, steps, torch.ones_like(residuals[:, :1])))
-    sums = total(residuals.new_zeros(longest, residuals.shape[1]).index_add(0, steps, residuals))
-    variance = level.mean(residuals.square())
-    # A chi-squared of one degree a step, less what chance gives.
-    excess = ((sums.square() / counts / variance).nan_to_num(0.0) - 1) * (counts > 0)
-    evident = (excess.sum(0) > _DRIFT_SHARE * level.count) & (excess.sum(0) > 10 * (counts > 0).sum().sqrt())
-    evident &= variance.sqrt() > 1e-3 * level.norm(level.rewards)
-    return (excess[:, evident] > 0.25 * excess[:, evident].amax(0)).any(1).cpu() if evident.any() else None

@@ -75,9 +75,7 @@ def backward(run: Levels, method: Method, weights: Tensor | None = None) -> Iter
         coefficients, constant = system.regress(targets, RIDGE_STEPS)
         fitted, values = features.at_logged(coefficients) + constant, features.at_target(coefficients) + constant
         fitted_cut, value_cut = (
-            (0 * fitted, 0 * values)
-            if weights is None
-            else overshoot.cuts(level, fitted, values, *run.values_from(step))
+            (0 * fitted, 0 * values) if weights is None else overshoot.cuts(level, fitted, values, [step])
         )
         following[level.owners] = values + value_cut
         yield Fit(level, system, targets, fitted, values, coefficients, fitted_cut, value_cut, surprise)

@@ -5,17 +5,20 @@ cliff, where a smooth fit overshoots. The fit cut back to what is possible is cl
 class, so the weights' gap on it shows a bias that nothing within the class can.
 """
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
 from qmmr_torch.levels import Level
 
 
-def cuts(level: Level, fitted: Tensor, values: Tensor, low: float, high: float) -> tuple[Tensor, Tensor]:
-    """What to add to Q [k, P] and to V [m, P] to keep Q within [low, high].
+def cuts(level: Level, fitted: Tensor, values: Tensor, steps: Sequence[int]) -> tuple[Tensor, Tensor]:
+    """What to add to Q [k, C] and V [m, C] to keep Q possible at `steps`: one step, or one for each column.
 
     The actions that were not logged are cut together, as their mean. With two actions that is exact.
     """
+    low, high = values.new_tensor([level.run.values_from(step) for step in steps]).T
     chances, logged = torch.zeros_like(values), torch.zeros_like(values)
     logged[: len(fitted)] = fitted
     if level.mixes[0].exact:

@@ -186,7 +186,7 @@ LAYERS = [
     ["summary", "result", "observers"],
     ["uncertainty"],
     ["tuning", "checkpoints", "request", "pool"],
-    ["pooling"],
+    ["pooling", "pool_critic"],
     ["evaluation"],
     ["comparison"],
     ["monitoring", "result_files"],

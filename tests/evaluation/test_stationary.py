@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import qmmr_torch as qmmr
+from qmmr_torch.benchmark.tasks import make_task
 from tests.evaluation.worlds import SMALL, assert_near, flat, leaning, walk, walk_logs, walk_value
 from tests.monitoring import chain
 
@@ -37,6 +38,15 @@ def test_pooling_is_certainty_equivalence_at_any_horizon(settings, horizon, disc
 
 def test_pooling_real_states():
     assert_near(qmmr.evaluate(walk_logs(), leaning(0.7), stationary=True, discriminator=SMALL), walk_value(0.7), 0.6)
+
+
+@pytest.mark.parametrize(("name", "truth", "within"), [("pendulum", -153.6, 30), ("acrobot", -90.27, 6)])
+def test_a_class_that_misfits_is_tried_again_and_doubted(name, truth, within):
+    task = make_task(name)
+    result = qmmr.evaluate(task.logs(1000, 200), task.target, stationary=True)
+    assert result.settings["chosen_focus"]
+    assert result.estimate == pytest.approx(truth, abs=within)
+    assert result.interval[0] <= truth <= result.interval[1]
 
 
 def test_pooling_steps_that_differ_is_caught():

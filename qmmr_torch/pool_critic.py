@@ -1,0 +1,95 @@
+"""The critic's view of weights on pooled steps."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from qmmr_torch.discriminators.ridge import Ridge
+from qmmr_torch.levels import Level
+from qmmr_torch.pool import Chain
+from qmmr_torch.solvers.trace import Trace
+from qmmr_torch.uncertainty import overshoot
+from qmmr_torch.uncertainty.critic import Critique, gap_doubt, residuals_of
+from qmmr_torch.uncertainty.support import Support
+
+_DRIFT_SHARE = 0.15
+_GROUPS = 16  # the critic's residuals are computed for this many runs of neighboring levels
+
+
+def criticize_pooled(
+    chain: Chain,
+    critic: Ridge,
+    trace: Trace,
+    stranded: Tensor,
+    coefficients: Tensor,
+    constants: Tensor,
+    gaps: Tensor,
+    mass_gaps: Tensor,
+) -> Critique:
+    """The last four arguments have a discounted column for each level. This also fills in the trace's weights."""
+    level, run, pool, features = chain.level, chain.level.run, chain.pool, chain.features
+    values, offsets = chain.critics(critic, run.horizon)
+    bias = (values[:, :-1] * gaps).sum() + (offsets[:-1] * mass_gaps).sum()
+
+    groups = torch.arange(run.horizon, device="cpu").tensor_split(min(_GROUPS, run.horizon))
+    later = [int(group[len(group) // 2]) + 1 for group in groups]
+    before = (run.discount * pad(each[..., :-1], (1, 0)) for each in (coefficients, constants))
+    coefficients, constants, gaps, mass_gaps, *carried = (
+        torch.stack([each[..., group].sum(-1) for group in groups], -1)
+        for each in (coefficients, constants, gaps, mass_gaps, *before)
+    )
+    weights, previous = features.at_logged(coefficients) + constants, pad(chain.starts, (0, len(groups) - 1))
+    previous[pool.successors] += (features.at_logged(carried[0]) + carried[1])[pool.rows]
+    beyond = _overshoot(chain, [step - 1 for step in later], weights, previous, values, offsets)
+    residuals = residuals_of(critic, chain.targets(values[:, later], offsets[later]), weights)
+    doubt = gap_doubt(critic, values[:, [step - 1 for step in later]], residuals, gaps, mass_gaps).sum()
+
+    per_episode = run.count / level.count
+    terms = run.zeros(len(run.episodes)).index_add(
+        0, level.episodes.to(run.device), (weights * residuals).sum(1) * per_episode
+    )
+    terms += (features.at_target(values[:, :1]) + offsets[0])[pool.starts, 0]
+    trace.weights[level.steps[: features.rows], level.episodes, 0] = weights.sum(1) * per_episode
+    for column, group in zip(weights.abs().T, groups, strict=True):
+        trace.leverage[group] = (
+            run.group.gather(torch.cat([column, run.zeros(1)]).max()).max() / trace.discounts[group].sum()
+        )
+
+    support, visits = Support(run), chain.starts.clone()
+    visits[pool.successors] += weights.sum(1, keepdim=True)[pool.rows]
+    support.add(level, visits)
+    return Critique(
+        terms[:, None],
+        bias + beyond.sum(0),
+        beyond,
+        doubt[None],
+        stranded,
+        support.finish(),
+        None,
+        _drift(level, residuals),
+    )
+
+
+def _overshoot(
+    chain: Chain, steps: list[int], weights: Tensor, previous: Tensor, values: Tensor, offsets: Tensor
+) -> Tensor:
+    """[horizon, 1], the gaps on the critic's cuts. Each column of weights is judged by the critic of one of `steps`."""
+    level, features, curve = chain.level, chain.features, chain.level.run.zeros(chain.level.run.horizon, 1)
+    fitted, expected = (at(values[:, steps]) + offsets[steps] for at in (features.at_logged, features.at_target))
+    gaps = overshoot.gaps(level, weights, previous, *overshoot.cuts(level, fitted, expected, steps))
+    curve[steps] = overshoot.evident(gaps.T[..., None])
+    return curve
+
+
+def _drift(level: Level, residuals: Tensor) -> Tensor | None:
+    """The logged steps at which the residuals [k, C] lean one way, if the step explains much of them; else None."""
+    total, steps = level.run.group.total, level.steps[: len(residuals)].to(residuals.device)
+    longest = int(level.run.group.gather(level.run.episodes.lengths.max()).max())
+    counts = total(residuals.new_zeros(longest, 1).index_add(0, steps, torch.ones_like(residuals[:, :1])))
+    sums = total(residuals.new_zeros(longest, residuals.shape[1]).index_add(0, steps, residuals))
+    variance = level.mean(residuals.square())
+    # A chi-squared of one degree a step, less what chance gives.
+    excess = ((sums.square() / counts / variance).nan_to_num(0.0) - 1) * (counts > 0)
+    evident = (excess.sum(0) > _DRIFT_SHARE * level.count) & (excess.sum(0) > 10 * (counts > 0).sum().sqrt())
+    evident &= variance.sqrt() > 1e-3 * level.norm(level.rewards)
+    return (excess[:, evident] > 0.25 * excess[:, evident].amax(0)).any(1).cpu() if evident.any() else None
