@@ -27,9 +27,9 @@ variants:
   as_printed:
     discriminator: {_target_: qmmr_torch.Neural, trained_units: 0}
     solver: {_target_: qmmr_torch.NoRegretWeights, steps: 40}
-  d3rlpy_default_rate:
+  d3rlpy_high_rate:
     estimator: d3rlpy
-    learning_rate: 1.0e-4
+    learning_rate: 1.0e-3
 
 hydra:
   job:

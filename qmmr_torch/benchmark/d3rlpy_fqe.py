@@ -37,7 +37,7 @@ def d3rlpy_fqe(
     seed: int = 0,
     device: str | torch.device = "auto",
     updates: int = 100,
-    learning_rate: float = 1e-3,
+    learning_rate: float = 1e-4,
     batch_size: int = 100,
 ) -> Estimate:
     """One network for all steps. It starts at 0 and its target is refreshed once every `updates` gradient steps, so

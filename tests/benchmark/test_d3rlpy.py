@@ -16,7 +16,9 @@ def test_discrete_actions_reach_the_value_over_the_horizon():
     def policy(observations):
         return Categorical(probs=torch.from_numpy(dice.TARGET[1])[observations])
 
-    found = d3rlpy_fqe(dice.logs(cuts=(1, 3), final_observations=True), policy, horizon=2, updates=80)
+    found = d3rlpy_fqe(
+        dice.logs(cuts=(1, 3), final_observations=True), policy, horizon=2, updates=80, learning_rate=1e-3
+    )
     one, two, three = (dice.value(dice.TARGET[[1, 1, 1]], horizon) for horizon in (1, 2, 3))
     assert abs(found.estimate - two) < min(two - one, three - two) / 3
 
@@ -25,7 +27,7 @@ def test_real_actions_without_last_states():
     actions = np.random.default_rng(0).normal(size=(900, 1))
     ends = np.arange(900) % 3 == 2
     episodes = Episodes.from_transitions(np.ones((900, 1)), actions, 100 * actions[:, 0], 0 * ends, ends)
-    found = d3rlpy_fqe(episodes, lambda seen: Normal(seen / 2, 0.1), horizon=2, updates=60)
+    found = d3rlpy_fqe(episodes, lambda seen: Normal(seen / 2, 0.1), horizon=2, updates=60, learning_rate=1e-3)
     assert found.estimate == pytest.approx(100, abs=15)
 
 
