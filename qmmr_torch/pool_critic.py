@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from qmmr_torch.discriminators.features import Features
 from qmmr_torch.discriminators.ridge import Ridge
 from qmmr_torch.levels import Level
 from qmmr_torch.pool import Chain
@@ -32,7 +33,8 @@ def criticize_pooled(
     bias = (values[:, :-1] * gaps).sum() + (offsets[:-1] * mass_gaps).sum()
 
     groups = torch.arange(run.horizon, device="cpu").tensor_split(min(_GROUPS, run.horizon))
-    later = [int(group[len(group) // 2]) + 1 for group in groups]
+    middle = [int(group[len(group) // 2]) for group in groups]
+    later = [step + 1 for step in middle]
     before = (run.discount * pad(each[..., :-1], (1, 0)) for each in (coefficients, constants))
     coefficients, constants, gaps, mass_gaps, *carried = (
         torch.stack([each[..., group].sum(-1) for group in groups], -1)
@@ -40,9 +42,9 @@ def criticize_pooled(
     )
     weights, previous = features.at_logged(coefficients) + constants, pad(chain.starts, (0, len(groups) - 1))
     previous[pool.successors] += (features.at_logged(carried[0]) + carried[1])[pool.rows]
-    beyond = _overshoot(chain, [step - 1 for step in later], weights, previous, values, offsets)
+    beyond = _overshoot(features, middle, weights, previous, values, offsets)
     residuals = residuals_of(critic, chain.targets(values[:, later], offsets[later]), weights)
-    doubt = gap_doubt(critic, values[:, [step - 1 for step in later]], residuals, gaps, mass_gaps).sum()
+    doubt = gap_doubt(critic, values[:, middle], residuals, gaps, mass_gaps).sum()
 
     per_episode = run.count / level.count
     terms = run.zeros(len(run.episodes)).index_add(
@@ -71,10 +73,11 @@ def criticize_pooled(
 
 
 def _overshoot(
-    chain: Chain, steps: list[int], weights: Tensor, previous: Tensor, values: Tensor, offsets: Tensor
+    features: Features, steps: list[int], weights: Tensor, previous: Tensor, values: Tensor, offsets: Tensor
 ) -> Tensor:
     """[horizon, 1], the gaps on the critic's cuts. Each column of weights is judged by the critic of one of `steps`."""
-    level, features, curve = chain.level, chain.features, chain.level.run.zeros(chain.level.run.horizon, 1)
+    level, run = features.level, features.level.run
+    curve = run.zeros(run.horizon, 1)
     fitted, expected = (at(values[:, steps]) + offsets[steps] for at in (features.at_logged, features.at_target))
     gaps = overshoot.gaps(level, weights, previous, *overshoot.cuts(level, fitted, expected, steps))
     curve[steps] = overshoot.evident(gaps.T[..., None])

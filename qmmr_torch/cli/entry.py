@@ -88,13 +88,11 @@ def _guarded(job: Job, wants_traceback: bool) -> Job:
                 warnings.showwarning = _show_warning
                 job(config)
         except KeyError as error:
-            removals = [each for each in settings.overrides.task if each.startswith("~")]
-            removal = next(
-                (each for each in removals if error.args == (re.split("[~.@]", each.split("=")[0])[-1],)), None
-            )
-            if removal is None:
-                raise
-            raise InputError(f"{removal} removes a setting that the program needs. Leave it out.") from error
+            for override in settings.overrides.task:
+                key = re.split("[~.@]", override.split("=")[0])[-1]
+                if override.startswith("~") and error.args == (key,):
+                    raise InputError(f"{override} removes a setting that the program needs. Leave it out.") from error
+            raise
         except _USAGE_ERRORS as error:
             if wants_traceback:
                 raise
