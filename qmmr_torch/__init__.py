@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     from qmmr_torch.discriminators.tabular import Tabular as Tabular
     from qmmr_torch.errors import InputError as InputError
     from qmmr_torch.evaluation import evaluate as evaluate
-    from qmmr_torch.result import Comparison as Comparison
-    from qmmr_torch.result import Result as Result
+    from qmmr_torch.results.result import Comparison as Comparison
+    from qmmr_torch.results.result import Result as Result
     from qmmr_torch.solvers.exact import Exact as Exact
     from qmmr_torch.solvers.importance import ImportanceSampled as ImportanceSampled
     from qmmr_torch.solvers.no_regret import NoRegretFunctions as NoRegretFunctions
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 # Names are imported on first use, so that `qmmr-train --help` does not wait for torch.
 _HOMES = {
-    "Comparison": "result",
+    "Comparison": "results.result",
     "Episodes": "data.episodes",
     "Exact": "solvers.exact",
     "Finite": "discriminators.finite",
@@ -40,7 +40,7 @@ _HOMES = {
     "NoRegretWeights": "solvers.no_regret",
     "ProjectedGradient": "solvers.projected_gradient",
     "Recorder": "data.recording",
-    "Result": "result",
+    "Result": "results.result",
     "Tabular": "discriminators.tabular",
     "collect": "data.collection",
     "compare": "comparison",

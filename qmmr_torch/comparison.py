@@ -8,10 +8,10 @@ from typing import Any
 
 from qmmr_torch.data.episodes import Episodes
 from qmmr_torch.errors import InputError
+from qmmr_torch.estimator.request import Request
 from qmmr_torch.evaluation import evaluate, run_request
-from qmmr_torch.levels import Levels
-from qmmr_torch.request import Request
-from qmmr_torch.result import Comparison, Difference
+from qmmr_torch.levels.levels import Levels
+from qmmr_torch.results.result import Comparison, Difference
 from qmmr_torch.uncertainty.assessment import Assessment
 from qmmr_torch.uncertainty.interval import Noise, interval
 

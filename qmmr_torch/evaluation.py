@@ -9,20 +9,20 @@ from typing import Any
 
 import torch
 
-from qmmr_torch.checkpoints import Checkpoint
 from qmmr_torch.data.episodes import Episodes
 from qmmr_torch.discriminators.neural import Neural
 from qmmr_torch.discriminators.protocol import Discriminator
-from qmmr_torch.levels import Levels
+from qmmr_torch.estimator.checkpoints import Checkpoint
+from qmmr_torch.estimator.pooling import reweight_pooled
+from qmmr_torch.estimator.request import Request
+from qmmr_torch.estimator.tuning import tune_by_level
+from qmmr_torch.levels.levels import Levels
 from qmmr_torch.observers import LevelReport, Observer
-from qmmr_torch.pooling import reweight_pooled
-from qmmr_torch.request import Request
-from qmmr_torch.result import Result
+from qmmr_torch.results.result import Result
 from qmmr_torch.solvers.method import Method
 from qmmr_torch.solvers.projected_gradient import ProjectedGradient
 from qmmr_torch.solvers.protocol import Solution, Solver
 from qmmr_torch.solvers.trace import Trace
-from qmmr_torch.tuning import tune_by_level
 from qmmr_torch.uncertainty.assessment import Assessment, assess
 from qmmr_torch.uncertainty.critic import criticize
 

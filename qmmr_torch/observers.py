@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from qmmr_torch.result import Result
+from qmmr_torch.results.result import Result
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from qmmr_torch.baselines.problem import Estimate, Level, PairFunction, Problem
 from qmmr_torch.data.episodes import Episodes
 from qmmr_torch.data.spaces import Observations, leaves
 from qmmr_torch.errors import InputError
-from qmmr_torch.settings import check_number
+from qmmr_torch.levels.settings import check_number
 
 DEFAULT_RIDGE = 0.03  # divided by n
 

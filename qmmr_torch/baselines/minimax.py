@@ -9,7 +9,7 @@ from qmmr_torch.baselines.fqe import choose_ridge, decompose, finite
 from qmmr_torch.baselines.problem import Estimate, PairFunction, Problem
 from qmmr_torch.data.episodes import Episodes
 from qmmr_torch.errors import InputError
-from qmmr_torch.settings import check_number
+from qmmr_torch.levels.settings import check_number
 
 _COSINES = 192
 

@@ -10,8 +10,8 @@ from torch import Tensor
 from qmmr_torch.data.episodes import Episodes
 from qmmr_torch.data.spaces import Observations, leaves, map_leaves
 from qmmr_torch.errors import InputError
+from qmmr_torch.levels.settings import check_count, check_number, resolve_device, resolve_horizon
 from qmmr_torch.policies.target import Target
-from qmmr_torch.settings import check_count, check_number, resolve_device, resolve_horizon
 
 PairFunction = Callable[[Observations, Tensor], Tensor]
 """A function of a batch of observations and of actions, both as logged."""

@@ -13,8 +13,8 @@ from qmmr_torch.baselines.problem import Estimate, Problem, take
 from qmmr_torch.data.episodes import Episodes
 from qmmr_torch.data.spaces import Observations, map_leaves
 from qmmr_torch.errors import InputError
+from qmmr_torch.levels.settings import check_count, check_number
 from qmmr_torch.policies.protocol import seeded
-from qmmr_torch.settings import check_count, check_number
 
 
 def import_d3rlpy() -> ModuleType:

@@ -30,8 +30,8 @@ from qmmr_torch.data.loading import load
 from qmmr_torch.discriminators.linear import Linear
 from qmmr_torch.evaluation import evaluate
 from qmmr_torch.files import write_text
+from qmmr_torch.levels.settings import resolve_device
 from qmmr_torch.policies import Uniform
-from qmmr_torch.settings import resolve_device
 from qmmr_torch.solvers.exact import Exact
 
 Rows = Iterator[list[str]]

@@ -47,7 +47,7 @@ def _plan(settings: dict[str, Any], mode: str) -> "Plan":
     from qmmr_torch.benchmark.runner import Plan
     from qmmr_torch.benchmark.tasks import TASKS
     from qmmr_torch.cli.building import build
-    from qmmr_torch.settings import check_count
+    from qmmr_torch.levels.settings import check_count
 
     check_count("seeds", settings["seeds"], high=10**6)
     check_count("first_seed", settings["first_seed"], low=0, high=10**9)

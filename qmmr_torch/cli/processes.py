@@ -13,8 +13,8 @@ import torch.distributed as dist
 
 from qmmr_torch.data.episodes import Episodes
 from qmmr_torch.errors import InputError
+from qmmr_torch.levels.settings import check_number
 from qmmr_torch.policies.protocol import as_policy
-from qmmr_torch.settings import check_number
 
 # Gloo reports a lost peer as a plain RuntimeError.
 _LOST_PEER = re.compile(r"gloo|nccl|by peer|timed out", re.IGNORECASE)

@@ -20,8 +20,8 @@ from qmmr_torch.cli.processes import Processes, join_processes
 from qmmr_torch.cli.sources import Source
 from qmmr_torch.data.episodes import Episodes
 from qmmr_torch.files import write_text
-from qmmr_torch.result import Result
-from qmmr_torch.settings import check_count
+from qmmr_torch.levels.settings import check_count
+from qmmr_torch.results.result import Result
 
 Settings = dict[str, Any]
 Policies = dict[str, object]

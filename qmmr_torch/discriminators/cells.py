@@ -7,7 +7,7 @@ from torch import Tensor
 
 from qmmr_torch.discriminators.features import Features
 from qmmr_torch.discriminators.supplied import in_wide
-from qmmr_torch.levels import Level
+from qmmr_torch.levels.levels import Level
 
 
 class Cells(Features):

@@ -12,7 +12,7 @@ from torch.nn import functional
 
 from qmmr_torch.data.spaces import Observations, Space, leaves, map_leaves
 from qmmr_torch.errors import InputError
-from qmmr_torch.levels import Levels
+from qmmr_torch.levels.levels import Levels
 from qmmr_torch.policies.protocol import seeded
 
 TABLE = 131_071  # the most states that are listed; a prime, by which more pairs than this are hashed

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
-from qmmr_torch.levels import Level
+from qmmr_torch.levels.levels import Level
 
 Rows: TypeAlias = slice | Tensor
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from qmmr_torch.discriminators.protocol import Discriminator, Functions
 from qmmr_torch.discriminators.supplied import features_of
 from qmmr_torch.errors import InputError
-from qmmr_torch.levels import Level
+from qmmr_torch.levels.levels import Level
 
 
 class _Hull(Functions):

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from qmmr_torch.data.spaces import Observations
 from qmmr_torch.discriminators.encoding import action_columns, frozen_body, state_columns
-from qmmr_torch.levels import Level
+from qmmr_torch.levels.levels import Level
 
 _MOST_COLUMNS = 256
 _MOST_TRANSITIONS = 4096

@@ -9,8 +9,8 @@ from qmmr_torch.discriminators.features import Dense, Rows
 from qmmr_torch.discriminators.inputs import Inputs
 from qmmr_torch.discriminators.protocol import Discriminator, Functions, value_span
 from qmmr_torch.discriminators.supplied import in_wide
-from qmmr_torch.levels import Level
-from qmmr_torch.settings import check_count, check_number
+from qmmr_torch.levels.levels import Level
+from qmmr_torch.levels.settings import check_count, check_number
 
 _CANDIDATES = 4096  # the centers are drawn from this many logged pairs, and as many of each policy's
 

@@ -9,8 +9,8 @@ from torch import Tensor
 from qmmr_torch.discriminators.protocol import Discriminator, Functions, value_span
 from qmmr_torch.discriminators.supplied import features_of
 from qmmr_torch.errors import InputError
-from qmmr_torch.levels import Level
-from qmmr_torch.settings import check_number
+from qmmr_torch.levels.levels import Level
+from qmmr_torch.levels.settings import check_number
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor, nn
 
-from qmmr_torch.ascent import ascend
+from qmmr_torch.discriminators.ascent import ascend
 from qmmr_torch.discriminators.encoding import listed_states
 from qmmr_torch.discriminators.features import Dense, Rows
 from qmmr_torch.discriminators.inputs import Inputs
@@ -16,8 +16,8 @@ from qmmr_torch.discriminators.protocol import Discriminator, Functions, value_s
 from qmmr_torch.discriminators.skips import AMPLITUDES, skips
 from qmmr_torch.discriminators.units import Units
 from qmmr_torch.errors import InputError
-from qmmr_torch.levels import Level
-from qmmr_torch.settings import check_count
+from qmmr_torch.levels.levels import Level
+from qmmr_torch.levels.settings import check_count
 
 # Each band's frequency, and the default logarithm of its amplitude.
 _BANDS = {0.4: 0.0, 0.8: 0.0, 1.6: -0.5, 3.2: -1.0}

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from qmmr_torch.discriminators.features import Features
 from qmmr_torch.errors import InputError
-from qmmr_torch.levels import Level
+from qmmr_torch.levels.levels import Level
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from torch import Tensor
 from qmmr_torch.discriminators.encoding import TABLE, listed_states, state_numbers
 from qmmr_torch.discriminators.features import Rows
 from qmmr_torch.discriminators.inputs import Inputs
-from qmmr_torch.levels import Level
+from qmmr_torch.levels.levels import Level
 
 # The kinds of feature, each with its own amplitude, and that amplitude's default logarithm.
 AMPLITUDES = {"state": 0.0, "action": -0.5, "product": -1.0, "agreement": 0.0, "peak": -1.5, "cell": -0.5, "pair": -1.0}

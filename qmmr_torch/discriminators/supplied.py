@@ -8,7 +8,7 @@ from torch import Tensor
 from qmmr_torch.data.spaces import Observations, map_leaves
 from qmmr_torch.discriminators.features import Dense, Rows
 from qmmr_torch.errors import InputError
-from qmmr_torch.levels import Level
+from qmmr_torch.levels.levels import Level
 from qmmr_torch.policies.protocol import seeded
 
 

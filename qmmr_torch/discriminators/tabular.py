@@ -9,7 +9,7 @@ from qmmr_torch.data.spaces import leaves
 from qmmr_torch.discriminators.cells import Cells
 from qmmr_torch.discriminators.protocol import Discriminator, Functions, value_span
 from qmmr_torch.errors import InputError
-from qmmr_torch.levels import Level
+from qmmr_torch.levels.levels import Level
 
 
 class _Box(Functions):

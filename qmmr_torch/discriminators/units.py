@@ -7,7 +7,7 @@ from torch import Tensor
 
 from qmmr_torch.discriminators.features import Rows
 from qmmr_torch.discriminators.inputs import Inputs
-from qmmr_torch.levels import Level
+from qmmr_torch.levels.levels import Level
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qmmr_torch.rounding import digits, with_span
-from qmmr_torch.typesetting import printable
+from qmmr_torch.results.rounding import digits, with_span
+from qmmr_torch.results.typesetting import printable
 
 # Okabe and Ito's colors, which readers with any kind of color blindness can tell apart.
 COLORS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#222222", "#b8a900")

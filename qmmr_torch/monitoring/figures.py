@@ -18,10 +18,10 @@ from qmmr_torch.monitoring.charts import (
     curves,
     intervals,
 )
-from qmmr_torch.result import Comparison, Result
-from qmmr_torch.rounding import counted, digits, percent
-from qmmr_torch.summary import logging_value, quantity
-from qmmr_torch.typesetting import Table
+from qmmr_torch.results.result import Comparison, Result
+from qmmr_torch.results.rounding import counted, digits, percent
+from qmmr_torch.results.summary import logging_value, quantity
+from qmmr_torch.results.typesetting import Table
 
 Baselines = Mapping[str, tuple[float, tuple[float, float] | None]]
 

@@ -7,7 +7,7 @@ from qmmr_torch.errors import import_extra
 from qmmr_torch.monitoring import svg
 from qmmr_torch.monitoring.charts import GRID, LOGGED, Axis, Chart, Curves, Intervals, shortened
 from qmmr_torch.monitoring.figures import comparison_charts, result_charts
-from qmmr_torch.result import Comparison, Result
+from qmmr_torch.results.result import Comparison, Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

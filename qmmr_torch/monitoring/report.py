@@ -14,10 +14,10 @@ from qmmr_torch.files import write_text
 from qmmr_torch.monitoring import svg
 from qmmr_torch.monitoring.charts import Chart
 from qmmr_torch.monitoring.figures import LEVEL_CURVES, Baselines, comparison_charts, result_charts, thinnest_steps
-from qmmr_torch.result import Comparison, Result
-from qmmr_torch.rounding import rounded
-from qmmr_torch.summary import comparison_summary, differences_table, result_summary
-from qmmr_torch.typesetting import Table, as_html, escaped
+from qmmr_torch.results.result import Comparison, Result
+from qmmr_torch.results.rounding import rounded
+from qmmr_torch.results.summary import comparison_summary, differences_table, result_summary
+from qmmr_torch.results.typesetting import Table, as_html, escaped
 
 PACKAGES = ("qmmr-torch", "torch", "numpy", "gymnasium", "hydra-core")
 STYLE = """

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 
 from qmmr_torch.monitoring.charts import GRID, LOGGED, Axis, Chart, Curve, Curves, Intervals, Row, shortened
-from qmmr_torch.typesetting import escaped
+from qmmr_torch.results.typesetting import escaped
 
 LETTER = 6.7  # the mean width of a character, in pixels
 ROW_HEIGHT = 24

@@ -19,7 +19,7 @@ from torch import Tensor
 from qmmr_torch.errors import InputError
 from qmmr_torch.monitoring.events import EventFile
 from qmmr_torch.observers import LevelReport, Observer
-from qmmr_torch.result import Result
+from qmmr_torch.results.result import Result
 
 SECONDS_BETWEEN_READS = 5.0
 MOST_HISTOGRAMS = 40

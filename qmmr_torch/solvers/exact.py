@@ -9,7 +9,7 @@ from qmmr_torch.discriminators.features import Dense
 from qmmr_torch.discriminators.protocol import Discriminator, Functions
 from qmmr_torch.discriminators.ridge import Ridge, gram, ridge
 from qmmr_torch.errors import InputError
-from qmmr_torch.settings import check_number
+from qmmr_torch.levels.settings import check_number
 from qmmr_torch.solvers.protocol import Problem, Solution, Solver
 
 

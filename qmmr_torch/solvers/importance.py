@@ -8,7 +8,7 @@ from torch import Tensor
 from qmmr_torch.data.spaces import map_leaves
 from qmmr_torch.discriminators.protocol import Discriminator, Functions
 from qmmr_torch.errors import InputError
-from qmmr_torch.levels import Level
+from qmmr_torch.levels.levels import Level
 from qmmr_torch.policies.protocol import NoDensity
 from qmmr_torch.solvers.exact import Exact
 from qmmr_torch.solvers.protocol import Problem, Solution, Solver

@@ -8,7 +8,7 @@ from torch import Tensor
 from qmmr_torch.discriminators.features import Dense, Features
 from qmmr_torch.discriminators.protocol import Discriminator, Functions
 from qmmr_torch.discriminators.ridge import Ridge, ridge, spread
-from qmmr_torch.levels import Level
+from qmmr_torch.levels.levels import Level
 from qmmr_torch.solvers.protocol import Solver
 
 RIDGE_STEPS = 4

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from qmmr_torch.discriminators.protocol import Discriminator, Functions
 from qmmr_torch.errors import InputError
-from qmmr_torch.settings import check_count, check_number
+from qmmr_torch.levels.settings import check_count, check_number
 from qmmr_torch.solvers.protocol import Problem, Solution, Solver
 
 

@@ -8,8 +8,8 @@ from torch import Tensor
 from qmmr_torch.discriminators.protocol import Functions
 from qmmr_torch.discriminators.ridge import Ridge, ridge
 from qmmr_torch.errors import InputError
-from qmmr_torch.levels import Level
-from qmmr_torch.settings import check_count, check_number
+from qmmr_torch.levels.levels import Level
+from qmmr_torch.levels.settings import check_count, check_number
 from qmmr_torch.solvers.protocol import Problem, Solution, Solver
 
 

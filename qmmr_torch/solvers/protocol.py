@@ -10,7 +10,7 @@ from qmmr_torch.discriminators.features import Features
 from qmmr_torch.discriminators.protocol import Discriminator, Functions
 from qmmr_torch.discriminators.ridge import Ridge
 from qmmr_torch.errors import InputError
-from qmmr_torch.levels import Level
+from qmmr_torch.levels.levels import Level
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from qmmr_torch.levels import Level, Levels
+from qmmr_torch.levels.levels import Level, Levels
 from qmmr_torch.solvers.protocol import Solution
 
 

@@ -6,8 +6,8 @@ from typing import Any
 
 from torch import Tensor
 
-from qmmr_torch.levels import Levels
-from qmmr_torch.result import Result
+from qmmr_torch.levels.levels import Levels
+from qmmr_torch.results.result import Result
 from qmmr_torch.solvers.importance import ImportanceSampled
 from qmmr_torch.solvers.method import Method
 from qmmr_torch.solvers.trace import Trace

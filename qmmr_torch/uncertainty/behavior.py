@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from qmmr_torch.levels import Levels
+from qmmr_torch.levels.levels import Levels
 
 
 def logged_returns(run: Levels) -> tuple[Tensor, Tensor]:

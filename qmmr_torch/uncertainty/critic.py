@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from qmmr_torch.discriminators.ridge import Ridge
-from qmmr_torch.levels import Level, Levels
+from qmmr_torch.levels.levels import Level, Levels
 from qmmr_torch.policies.protocol import NoDensity
 from qmmr_torch.solvers.importance import log_ratios
 from qmmr_torch.solvers.method import MISFIT_PAIRS, RIDGE_STEPS, Method

@@ -6,7 +6,7 @@ from statistics import NormalDist
 
 from torch import Tensor
 
-from qmmr_torch.group import Group
+from qmmr_torch.levels.group import Group
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from qmmr_torch.levels import Level
+from qmmr_torch.levels.levels import Level
 
 
 def cuts(level: Level, fitted: Tensor, values: Tensor, steps: Sequence[int]) -> tuple[Tensor, Tensor]:

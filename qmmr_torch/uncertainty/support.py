@@ -5,7 +5,7 @@ from torch import Tensor
 
 from qmmr_torch.data.spaces import map_leaves
 from qmmr_torch.discriminators.encoding import TABLE, action_columns, listed_states, state_columns, state_numbers
-from qmmr_torch.levels import Level, Levels
+from qmmr_torch.levels.levels import Level, Levels
 
 _VISITS_AN_ACTION = 16  # fewer visits than this do not show that the logging policy avoids an action
 _QUERIES, _REFERENCES = 512, 8192

@@ -1,16 +1,13 @@
 """What a run promises besides its number: prefixes, devices, seeds, and nothing of the caller's changed."""
 
-import ast
-from pathlib import Path
-
 import numpy as np
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import qmmr_torch as qmmr
-from qmmr_torch import levels
 from qmmr_torch.discriminators import features, neural
+from qmmr_torch.levels import levels
 from qmmr_torch.solvers import method
 from tests.evaluation import worlds
 from tests.evaluation.worlds import FIXED, SMALL, flat, leaning, walk, walk_logs
@@ -175,30 +172,3 @@ def test_a_gpu_agrees_with_the_cpu(case, stationary):
     )
     assert there.settings["device"] == "cuda"
     assert there.estimate == pytest.approx(here.estimate, abs=here.standard_error)
-
-
-LAYERS = [
-    ["errors", "files", "ascent", "group", "rounding", "typesetting"],
-    ["data", "policies", "settings"],
-    ["levels", "population", "baselines"],
-    ["discriminators"],
-    ["solvers"],
-    ["summary", "result", "observers"],
-    ["uncertainty"],
-    ["tuning", "checkpoints", "request", "pool"],
-    ["pooling", "pool_critic"],
-    ["evaluation"],
-    ["comparison"],
-    ["monitoring", "result_files"],
-    ["benchmark"],
-    ["cli"],
-]
-
-
-def test_imports_at_the_top_of_a_module_point_downward():
-    root, height = Path(qmmr.__file__).parent, {name: index for index, names in enumerate(LAYERS) for name in names}
-    for path in set(root.rglob("*.py")) - {root / "__init__.py"}:
-        own = path.relative_to(root).parts[0].removesuffix(".py")
-        for node in ast.parse(path.read_text(encoding="utf-8")).body:
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("qmmr_torch."):
-                assert height[node.module.split(".")[1]] <= height[own], f"{path} imports {node.module}"

@@ -10,7 +10,7 @@ from qmmr_torch.benchmark.experiments.panels import Panel, blank_figure, draw
 from qmmr_torch.benchmark.experiments.schemes import no_regret
 from qmmr_torch.benchmark.experiments.weights import completeness, horizon
 from qmmr_torch.files import atomic_write, write_text
-from qmmr_torch.settings import check_count
+from qmmr_torch.levels.settings import check_count
 
 _FORMAT_VERSION = 1
 _STEPS_A_SEED = 200

@@ -11,7 +11,7 @@ from qmmr_torch.discriminators.linear import Linear
 from qmmr_torch.evaluation import evaluate
 from qmmr_torch.policies.tables import Table
 from qmmr_torch.population import FiniteMDP, Population
-from qmmr_torch.result import Result
+from qmmr_torch.results.result import Result
 from qmmr_torch.solvers.exact import Exact
 
 RANK = 4

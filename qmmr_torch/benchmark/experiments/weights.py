@@ -9,7 +9,7 @@ from qmmr_torch.benchmark.experiments.panels import Panel
 from qmmr_torch.benchmark.experiments.problems import Problem, low_rank, root_mean_square, unstable
 from qmmr_torch.data.episodes import Episodes
 from qmmr_torch.discriminators.tabular import Tabular
-from qmmr_torch.result import Result
+from qmmr_torch.results.result import Result
 from qmmr_torch.solvers.exact import Exact
 from qmmr_torch.solvers.projected_gradient import ProjectedGradient
 

@@ -10,12 +10,12 @@ import torch
 
 from qmmr_torch.discriminators.features import Dense
 from qmmr_torch.discriminators.protocol import Functions
-from qmmr_torch.levels import Levels
-from qmmr_torch.pool import Chain, Pool
-from qmmr_torch.pool_critic import criticize_pooled
+from qmmr_torch.estimator.pooled_critic import criticize_pooled
+from qmmr_torch.estimator.pooled_steps import Chain, Pool
+from qmmr_torch.estimator.tuning import Sample, tune
+from qmmr_torch.levels.levels import Levels
 from qmmr_torch.solvers.method import Method
 from qmmr_torch.solvers.trace import Trace
-from qmmr_torch.tuning import Sample, tune
 from qmmr_torch.uncertainty.critic import Critique, unmatched_share
 from qmmr_torch.uncertainty.interval import Noise
 

@@ -13,9 +13,9 @@ from torch import Tensor
 from qmmr_torch.data.arrays import as_column
 from qmmr_torch.data.checks import check_finite
 from qmmr_torch.errors import InputError
-from qmmr_torch.rounding import rounded, span
-from qmmr_torch.summary import comparison_summary, result_summary
-from qmmr_torch.typesetting import as_html, as_text, for_terminal
+from qmmr_torch.results.rounding import rounded, span
+from qmmr_torch.results.summary import comparison_summary, result_summary
+from qmmr_torch.results.typesetting import as_html, as_text, for_terminal
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -102,14 +102,14 @@ class Result:
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write result.json and weights.npz into `folder`, atomically and without pickle."""
-        from qmmr_torch.result_files import save_result
+        from qmmr_torch.results.storage import save_result
 
         save_result(self, folder)
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "Result":
         """Open a saved result, by its folder or its result.json."""
-        from qmmr_torch.result_files import load_result
+        from qmmr_torch.results.storage import load_result
 
         return load_result(path)
 
@@ -161,14 +161,14 @@ class Comparison:
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write comparison.json and comparison-weights.npz into `folder`, atomically and without pickle."""
-        from qmmr_torch.result_files import save_comparison
+        from qmmr_torch.results.storage import save_comparison
 
         save_comparison(self, folder)
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "Comparison":
         """Open a saved comparison, by its folder or its comparison.json."""
-        from qmmr_torch.result_files import load_comparison
+        from qmmr_torch.results.storage import load_comparison
 
         return load_comparison(path)
 

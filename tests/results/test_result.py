@@ -13,10 +13,10 @@ import torch
 
 import qmmr_torch as qmmr
 from qmmr_torch import Comparison, InputError, Result
-from qmmr_torch.rounding import with_span
+from qmmr_torch.results.rounding import with_span
 from tests.monitoring import chain
 
-VERSION_1 = Path(__file__).parent / "monitoring" / "fixtures" / "version-1"
+VERSION_1 = Path(__file__).parents[1] / "monitoring" / "fixtures" / "version-1"
 INF, NAN = math.inf, math.nan
 AWKWARD_NAMES = ("../up/<b>$a^$", "方針\n\x1b[2J\udc80", "../UP/<b>$a^$")
 

@@ -12,11 +12,11 @@ from qmmr_torch.data.episodes import Episodes
 from qmmr_torch.data.spaces import leaves
 from qmmr_torch.discriminators.protocol import ByLevel, Discriminator
 from qmmr_torch.errors import InputError
-from qmmr_torch.group import Group
-from qmmr_torch.levels import Levels
+from qmmr_torch.levels.group import Group
+from qmmr_torch.levels.levels import Levels
+from qmmr_torch.levels.settings import MAX_HORIZON, check_count, check_horizon, check_number, resolve_device
 from qmmr_torch.observers import Observer
 from qmmr_torch.policies.target import Target
-from qmmr_torch.settings import MAX_HORIZON, check_count, check_horizon, check_number, resolve_device
 from qmmr_torch.solvers.method import Method
 from qmmr_torch.solvers.protocol import Solver
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from qmmr_torch.discriminators.features import Features
 from qmmr_torch.discriminators.ridge import Ridge
 from qmmr_torch.errors import InputError
-from qmmr_torch.levels import Level, Levels
+from qmmr_torch.levels.levels import Level, Levels
 from qmmr_torch.solvers.method import RIDGE_STEPS
 
 

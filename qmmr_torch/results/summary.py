@@ -5,11 +5,11 @@ import math
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING
 
-from qmmr_torch.rounding import EXACT_DIGITS, counted, digits, percent, rounded, span, with_span
-from qmmr_torch.typesetting import Block, Bullets, Facts, Table
+from qmmr_torch.results.rounding import EXACT_DIGITS, counted, digits, percent, rounded, span, with_span
+from qmmr_torch.results.typesetting import Block, Bullets, Facts, Table
 
 if TYPE_CHECKING:
-    from qmmr_torch.result import Comparison, Result
+    from qmmr_torch.results.result import Comparison, Result
 
 
 def result_summary(result: "Result") -> list[Block]:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from qmmr_torch.data.episodes import Episodes, move
 from qmmr_torch.data.spaces import Observations, Space, leaves, map_leaves
-from qmmr_torch.group import Group
+from qmmr_torch.levels.group import Group
 from qmmr_torch.policies.target import ActionMix, Target
 
 _KEPT_BYTES = 2**27

@@ -19,7 +19,7 @@ from torch import Tensor
 from qmmr_torch.data.archives import member_names, read_members, write_archive
 from qmmr_torch.errors import InputError
 from qmmr_torch.files import atomic_write
-from qmmr_torch.result import Comparison, Difference, Result
+from qmmr_torch.results.result import Comparison, Difference, Result
 
 FORMAT_VERSION = 1
 TENSORS = [field.name for field in fields(Result) if field.type in (Tensor, Tensor | None)]

@@ -12,11 +12,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from qmmr_torch.ascent import ascend
+from qmmr_torch.discriminators.ascent import ascend
 from qmmr_torch.discriminators.encoding import listed_states
 from qmmr_torch.discriminators.protocol import Discriminator
 from qmmr_torch.discriminators.ridge import ridge, spread
-from qmmr_torch.levels import Level, Levels
+from qmmr_torch.levels.levels import Level, Levels
 from qmmr_torch.solvers.method import MISFIT_PAIRS, Choice, Method
 from qmmr_torch.uncertainty.critic import backward
 

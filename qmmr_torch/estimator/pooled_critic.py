@@ -6,8 +6,8 @@ from torch.nn.functional import pad
 
 from qmmr_torch.discriminators.features import Features
 from qmmr_torch.discriminators.ridge import Ridge
-from qmmr_torch.levels import Level
-from qmmr_torch.pool import Chain
+from qmmr_torch.estimator.pooled_steps import Chain
+from qmmr_torch.levels.levels import Level
 from qmmr_torch.solvers.trace import Trace
 from qmmr_torch.uncertainty import overshoot
 from qmmr_torch.uncertainty.critic import Critique, gap_doubt, residuals_of

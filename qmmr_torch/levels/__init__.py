@@ -1,0 +1,1 @@
+"""The logs cut into levels; the device, the random streams and sums over processes."""

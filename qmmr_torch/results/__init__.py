@@ -1,0 +1,1 @@
+"""What a run found, its wording and its files."""
