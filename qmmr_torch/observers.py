@@ -23,11 +23,26 @@ class LevelReport:
     second_moment_by_iteration: Tensor
 
 
+@dataclass(frozen=True)
+class TrainingReport:
+    """How far one network's training has come. The losses are tensors on the run's device."""
+
+    network: str  # "dynamics model" or "value network"
+    policy: str | None  # None for a network that all policies share
+    update: int
+    updates: int
+    loss: Tensor
+    held_out_loss: Tensor
+
+
 class Observer:
     """Override any of these. `compare` reports the levels of its policies in any interleaving."""
 
     def start(self, policies: list[str], horizon: int, settings: dict[str, Any]) -> None:
         """Before any work. `settings` holds plain values, with the same keys in every run."""
+
+    def training(self, report: TrainingReport) -> None:
+        """Some times during the training of each network, before the levels that use it."""
 
     def level(self, report: LevelReport) -> None:
         """After each level of each policy, also for levels read back from a checkpoint."""
