@@ -11,9 +11,11 @@ from qmmr_torch.results.result import Result
 from qmmr_torch.solvers.importance import ImportanceSampled
 from qmmr_torch.solvers.method import Method
 from qmmr_torch.solvers.trace import Trace
-from qmmr_torch.uncertainty import verdict
+from qmmr_torch.uncertainty import checks
 from qmmr_torch.uncertainty.behavior import logged_returns
 from qmmr_torch.uncertainty.bounds import theorem_bound, tight_bound
+from qmmr_torch.uncertainty.checks.case import Case
+from qmmr_torch.uncertainty.checks.cross_check import second_opinion
 from qmmr_torch.uncertainty.critic import Critique
 from qmmr_torch.uncertainty.interval import Noise, interval
 
@@ -30,7 +32,6 @@ def assess(run: Levels, method: Method, trace: Trace, critique: Critique, settin
     """One assessment for each of the run's policies."""
     returns, logged_rewards = logged_returns(run)
     behavior_value = float(run.group.total(returns.sum())) / run.count
-    returns_vary = Noise.of(returns, run.count, run.group).standard_error > 1e-12 * abs(behavior_value)
     stationary, confidence = settings["stationary"], settings["confidence"]
     obstacle, declared = _obstacle(run, method, stationary), settings["reward_range"] is not None
     span = max(run.reward_range[1], 0.0) - min(run.reward_range[0], 0.0)
@@ -46,52 +47,32 @@ def assess(run: Levels, method: Method, trace: Trace, critique: Critique, settin
         def own(values: Tensor) -> Tensor:
             return values[..., policy].cpu().contiguous()
 
-        estimate, bias, doubt = (float(own(each)) for each in (trace.estimate, critique.bias, critique.doubt))
-        terms, mass = own(critique.terms), own(trace.mass)
-        loss, second_moment = own(trace.matching_loss), own(trace.second_moment)
-        noise, steps = Noise.of(terms, run.count, run.group), mass.abs() * trace.discounts[:, 0].cpu()
-        evidence = verdict.Evidence(
-            count=run.count,
-            estimate=estimate,
-            interval=_possible(run, interval(estimate, noise, bias, doubt, confidence), estimate, declared),
-            value_range=run.value_range,
-            noise=noise,
-            bias=bias,
-            overshoot=own(critique.overshoot),
-            doubt=doubt,
-            returns_vary=returns_vary or math.isnan(behavior_value),
-            importance=steps * (steps > 1e-3) / steps.sum(),
-            mass=mass,
-            second_moment=second_moment,
-            effective_sample_size=own(trace.effective_sample_size()),
-            pressed=own(trace.pressed),
-            stranded=own(critique.stranded),
-            unsupported=own(critique.unsupported),
-            cross_check=None if critique.cross_check is None else _cross_check(run, own(critique.cross_check), terms),
-            stationary=stationary,
-            drift=critique.drift,
-        )
-        warnings = verdict.warnings(evidence)
+        estimate, bias, deviation = (float(own(each)) for each in (trace.estimate, critique.bias, critique.doubt))
+        terms, loss, second_moment = own(critique.terms), own(trace.matching_loss), own(trace.second_moment)
+        noise = Noise.of(terms, run.count, run.group)
+        ends = _possible(run, interval(estimate, noise, bias, deviation, confidence), estimate, declared)
+        case = Case(run, trace, critique, policy, settings, noise, ends)
+        warnings = checks.warnings(case)
         bounded = loss, second_moment, run.count, span, run.discount, log_failure
         gain_noise = Noise.of(terms - returns, run.count, run.group)
         result = Result(
             estimate=estimate,
-            interval=evidence.interval,
+            interval=ends,
             reliable=not warnings,
             warnings=warnings,
-            notes=_notes(run, obstacle, declared, evidence),
+            notes=_notes(case, obstacle, declared),
             bound=math.inf if obstacle else theorem_bound(*bounded),
             tight_bound=math.inf if obstacle else tight_bound(*bounded),
             standard_error=noise.standard_error,
             bias=bias,
             behavior_value=behavior_value,
-            gain_interval=interval(estimate - behavior_value, gain_noise, bias, doubt, confidence),
+            gain_interval=interval(estimate - behavior_value, gain_noise, bias, deviation, confidence),
             weights=own(trace.weights),
             matching_loss=loss,
             second_moment=second_moment,
-            effective_sample_size=evidence.effective_sample_size,
+            effective_sample_size=own(trace.effective_sample_size()),
             leverage=own(trace.leverage),
-            unsupported=evidence.unsupported,
+            unsupported=own(critique.unsupported),
             logged_rewards=logged_rewards,
             reweighted_rewards=own(trace.rewards),
             influence=noise.deviations,
@@ -103,7 +84,7 @@ def assess(run: Levels, method: Method, trace: Trace, critique: Critique, settin
             stationary=stationary,
             settings=settings,
         )
-        return Assessment(result, doubt)
+        return Assessment(result, deviation)
 
     return [assess_one(policy) for policy in range(len(run.targets))]
 
@@ -114,13 +95,6 @@ def _possible(run: Levels, bounds: tuple[float, float], estimate: float, declare
     if not declared and high - low <= most - least:
         return bounds
     return max(low, min(least, estimate)), min(high, max(most, estimate))
-
-
-def _cross_check(run: Levels, robust: Tensor, terms: Tensor) -> tuple[float, float] | None:
-    """Importance weights with heavy tails say little, and hide that they do."""
-    noise = Noise.of(robust - terms, run.count, run.group)
-    value = float(run.group.total(robust.sum())) / run.count
-    return (value, noise.standard_error) if noise.freedom >= 10 and math.isfinite(noise.standard_error) else None
 
 
 def _obstacle(run: Levels, method: Method, stationary: bool) -> str | None:
@@ -134,7 +108,8 @@ def _obstacle(run: Levels, method: Method, stationary: bool) -> str | None:
     return None
 
 
-def _notes(run: Levels, obstacle: str | None, declared: bool, evidence: verdict.Evidence) -> list[str]:
+def _notes(case: Case, obstacle: str | None, declared: bool) -> list[str]:
+    run, opinion = case.run, second_opinion(case)
     notes = ["The interval is approximate, and assumes that the logs show all that the logging policy acted on."]
     if obstacle:
         notes.append(f"Theorem 1 does not cover {obstacle}. So there is no bound.")
@@ -147,9 +122,10 @@ def _notes(run: Levels, obstacle: str | None, declared: bool, evidence: verdict.
             notes.append(
                 f"The bounds use the observed reward range, {low:.4g} to {high:.4g}. Declare it: reward_range."
             )
-    if evidence.cross_check is not None:
-        notes.append(f"Cross-check by doubly robust importance sampling: {evidence.cross_check[0]:.4g}.")
+    if opinion is not None:
+        notes.append(f"Cross-check by doubly robust importance sampling: {opinion[0]:.4g}.")
     elif run.episodes.behavior_log_prob is not None:
-        reason = "it is not run on pooled steps" if evidence.stationary else "importance sampling says too little here"
+        pooled = case.settings["stationary"]
+        reason = "it is not run on pooled steps" if pooled else "importance sampling says too little here"
         notes.append(f"The logged probabilities gave no cross-check: {reason}.")
     return notes

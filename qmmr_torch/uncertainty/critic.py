@@ -42,7 +42,7 @@ class Critique:
         bias: the estimate less the critic's correction of it.
         overshoot: [horizon], the part of `bias` that shows only once the critic is cut to the possible returns.
         doubt: a standard deviation for the bias that the critic cannot see, being unsure of Q itself.
-        stranded: [horizon], the share of the target's moments that the weights left unmatched, times its mass.
+        unmatched: [horizon], the share of the target's moments that the weights left unmatched, times its mass.
         unsupported: [horizon], the target's probability of taking an action that the logs lack there.
         cross_check: [episodes], the terms of the doubly robust estimate, if the logs have probabilities.
         drift: [logged steps], with no axis of policies: where pooled dynamics seem to depend on time, if anywhere.
@@ -52,7 +52,7 @@ class Critique:
     bias: Tensor
     overshoot: Tensor
     doubt: Tensor
-    stranded: Tensor
+    unmatched: Tensor
     unsupported: Tensor
     cross_check: Tensor | None
     drift: Tensor | None = None
@@ -85,7 +85,7 @@ def criticize(run: Levels, method: Method, trace: Trace) -> Critique:
     """The estimate's error is each level's weight × Bellman noise, plus the gaps that the weights leave in Q."""
     policies, support = len(run.targets), Support(run)
     terms, (bias, doubt, misfit) = run.zeros(len(run.episodes), policies), run.zeros(3, policies)
-    stranded, cut_gaps = run.zeros(run.horizon, policies), run.zeros(run.horizon, 2, policies)
+    unmatched, cut_gaps = run.zeros(run.horizon, policies), run.zeros(run.horizon, 2, policies)
     robust = None if run.episodes.behavior_log_prob is None else torch.zeros_like(terms)
     for fit in backward(run, method, trace.weights):
         level, step, features = fit.level, fit.level.step, fit.system.features
@@ -108,11 +108,11 @@ def criticize(run: Levels, method: Method, trace: Trace) -> Critique:
         bias += discount * (level.mean(weights * fit.fitted) - level.mean(problem.previous * fit.values))
         cut_gaps[step] = discount * overshoot.gaps(level, weights, problem.previous, fit.fitted_cut, fit.value_cut)
         doubt += discount * gap_doubt(fit.system, fit.coefficients, residuals, gap, mass_gap)
-        stranded[step] = unmatched_share(method, level, gap, target) * problem.mass.abs()
+        unmatched[step] = unmatched_share(method, level, gap, target) * problem.mass.abs()
         support.add(level, problem.previous)
         robust = _doubly_robust(robust, fit)
     beyond, doubt = overshoot.evident(cut_gaps), doubt.hypot(misfit.sqrt())
-    return Critique(terms, bias + beyond.sum(0), beyond, doubt, stranded, support.finish(), robust)
+    return Critique(terms, bias + beyond.sum(0), beyond, doubt, unmatched, support.finish(), robust)
 
 
 def residuals_of(system: Ridge, targets: Tensor, weights: Tensor) -> Tensor:

@@ -28,9 +28,11 @@ class Noise:
         return Noise(deviations, math.sqrt(variance * count / (count - 1)), min(count - 1, 2 / max(unevenness, 1e-300)))
 
 
-def interval(estimate: float, noise: Noise, bias: float, doubt: float, confidence: float) -> tuple[float, float]:
+def interval(
+    estimate: float, noise: Noise, bias: float, bias_deviation: float, confidence: float
+) -> tuple[float, float]:
     """Two-sided about the estimate, and far enough to be a one-sided bound on the critic's correction of it too."""
-    deviation = math.hypot(noise.standard_error, doubt)
+    deviation = math.hypot(noise.standard_error, bias_deviation)
     both, one = (
         student_quantile(each, noise.freedom) * deviation for each in ((1 + confidence) / 2, max(confidence, 0.5))
     )

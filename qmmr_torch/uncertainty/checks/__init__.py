@@ -1,0 +1,41 @@
+"""The verdict: whether the logs support an answer, and if not, why not and what to try.
+
+A check is a function from a `Case` to its warnings, in a file of its own with its evidence, threshold and message.
+To add one, write that file and list it in `CHECKS`. In a distributed run every process calls every check, so a check
+must decide from sums over the processes, and make the same calls to the group in each.
+"""
+
+from collections.abc import Callable, Iterable
+
+from qmmr_torch.uncertainty.checks import (
+    blow_up,
+    budget,
+    constant_returns,
+    cross_check,
+    dominant_episodes,
+    few_episodes,
+    matching,
+    overflow,
+    thin_logs,
+    time_dependence,
+    unsupported,
+)
+from qmmr_torch.uncertainty.checks.case import Case
+
+CHECKS: tuple[Callable[[Case], Iterable[str]], ...] = (
+    unsupported.check,
+    few_episodes.check,
+    thin_logs.check,
+    dominant_episodes.check,
+    constant_returns.check,
+    budget.check,
+    blow_up.check,
+    matching.check,
+    time_dependence.check,
+    cross_check.check,
+)
+
+
+def warnings(case: Case) -> list[str]:
+    """A sentence or two for each reason not to rely on the result. Without an estimate there is nothing to check."""
+    return list(overflow.check(case)) or [warning for check in CHECKS for warning in check(case)]

@@ -1,0 +1,15 @@
+"""Weights that the solver's budget held back."""
+
+from collections.abc import Iterator
+
+from qmmr_torch.uncertainty.checks.case import Case
+from qmmr_torch.uncertainty.checks.places import name_steps
+
+
+def check(case: Case) -> Iterator[str]:
+    pressed = (case.own(case.trace.pressed) > 0) & (case.occupancy > 0)
+    if pressed.any():
+        yield (
+            f"The weights press against the budget at {name_steps(pressed)}, which pulls the estimate toward the "
+            f"logging policy's value. Log episodes closer to the target, or raise the budget.{case.pooling_advice}"
+        )

@@ -1,0 +1,29 @@
+"""Levels whose weights have a small effective sample size."""
+
+from collections.abc import Iterator
+
+from torch import Tensor
+
+from qmmr_torch.uncertainty.checks.case import Case
+from qmmr_torch.uncertainty.checks.few_episodes import too_few
+from qmmr_torch.uncertainty.checks.places import name_steps
+
+LEAST_EFFECTIVE = 20.0  # a level with a smaller effective sample size is thin
+THIN_SHARE = 0.25  # of the target's steps that may lie in thin levels
+
+
+def too_thin(case: Case) -> bool:
+    return bool(case.occupancy[_thin_levels(case)].sum() > THIN_SHARE)
+
+
+def check(case: Case) -> Iterator[str]:
+    if too_thin(case) and not too_few(case):
+        yield (
+            f"The logs are thin where the target goes: at {name_steps(_thin_levels(case))} the weights rest on fewer "
+            f"than {LEAST_EFFECTIVE:.0f} effective episodes. Log more episodes, or ones closer to the target, or "
+            f"shorten the horizon.{case.pooling_advice}"
+        )
+
+
+def _thin_levels(case: Case) -> Tensor:
+    return (case.own(case.trace.effective_sample_size()) < LEAST_EFFECTIVE) & (case.occupancy > 0)
