@@ -14,14 +14,18 @@ MAX_MAGNITUDE = 1e18  # its square still fits in float32
 ROUNDING = 1e-4  # how far above 1 a rounded probability may be
 
 
-def check_finite(array: np.ndarray, name: str, place: Place) -> None:
-    """Refuse NaN, infinities and values too large to square."""
+def check_finite(array: np.ndarray, name: str, place: Place, gaps: bool = False) -> None:
+    """Refuse infinities, values too large to square and, unless there may be `gaps`, NaN."""
     if array.dtype.itemsize < 8 and is_whole(array):
         return
     for first, block in chunks(array):
         if float(block.min()) >= -MAX_MAGNITUDE and float(block.max()) <= MAX_MAGNITUDE:  # false for NaN
             continue
-        row, entry = np.argwhere(~(np.abs(block.astype(np.float64)) <= MAX_MAGNITUDE))[0]
+        sizes = np.abs(block.astype(np.float64))
+        wrong = sizes > MAX_MAGNITUDE if gaps else ~(sizes <= MAX_MAGNITUDE)
+        if not wrong.any():
+            continue
+        row, entry = np.argwhere(wrong)[0]
         value = float(block[row, entry])
         where = _at(place, first + row, entry, block)
         if np.isfinite(value):

@@ -11,14 +11,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qmmr_torch.data.arrays import CHUNK_ENTRIES, arrange, as_array, as_column, as_flags, as_tensor, is_whole
-from qmmr_torch.data.checks import Place, check_behavior, check_finite, check_inside
-from qmmr_torch.data.layouts import as_action_space, as_layout, infer_space
-from qmmr_torch.data.spaces import Layout, Observations, Space, leaves, map_leaves, named_leaves
+from qmmr_torch.data import description
+from qmmr_torch.data.arrays import CHUNK_ENTRIES, arrange, as_column, as_flags
+from qmmr_torch.data.assembly import checked_fields, lengths_between, shapes_of
+from qmmr_torch.data.chaining import chain_warnings
+from qmmr_torch.data.layouts import as_layout
+from qmmr_torch.data.reading import Reading
+from qmmr_torch.data.sampling import first_part
+from qmmr_torch.data.spaces import Layout, Observations, Space, map_leaves
+from qmmr_torch.data.storage import EPISODE_FIELDS, STEP_FIELDS, write_fields
 from qmmr_torch.errors import InputError
-
-STEP_FIELDS = ("observations", "actions", "rewards", "behavior_log_prob", "source_rows", "target_probabilities")
-EPISODE_FIELDS = ("lengths", "terminated", "final_observations")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,6 +35,12 @@ class Episodes:
         source_rows: [steps], each row's position in the user's table, if the reader had to reorder the rows.
         categories: each text column's labels, in the order of their codes.
         target_probabilities: [steps, actions], the target policy's probabilities, if the logs have them.
+        action_masks: [steps, actions] bool, the actions that were allowed, if the logs have them.
+        clusters: [episodes] int64. Episodes with one code are not independent. The codes need not be consecutive.
+        weights: [episodes] float64, how many episodes each stands for, as given.
+        episode_ids, first_lines: [episodes] int64, for `episode_name`.
+        reading: how the logs were read, for `describe`.
+        reading_warnings: signs that the logs were misread. Each makes a result unreliable.
     """
 
     observations: Observations
@@ -47,6 +55,13 @@ class Episodes:
     source_rows: Tensor | None = None
     categories: dict[str, list[str]] = field(default_factory=dict)
     target_probabilities: Tensor | None = None
+    action_masks: Tensor | None = None
+    clusters: Tensor | None = None
+    weights: Tensor | None = None
+    episode_ids: Tensor | None = None
+    first_lines: Tensor | None = None
+    reading: Reading = field(default_factory=Reading)
+    reading_warnings: tuple[str, ...] = ()
 
     @staticmethod
     def from_transitions(
@@ -59,11 +74,17 @@ class Episodes:
         behavior_log_prob: Any = None,
         observation_space: Any = None,
         action_space: Any = None,
+        *,
+        clusters: Any = None,
+        weights: Any = None,
     ) -> "Episodes":
         """Check flat arrays or lists, one row a step, and split them into episodes at their end flags.
 
         A step with both flags terminated; an unfinished last episode was cut. Integers are categories unless a space
         (Gymnasium's or a `Space`) says otherwise. The episodes share memory with the arrays and never write to them.
+
+        `clusters` labels the episodes that are not independent, such as one user's, and `weights` says how many
+        episodes a logged one stands for. Each has one value a step, constant within an episode, or one an episode.
         """
         rewards = as_column(rewards, "rewards")
         steps = len(rewards)
@@ -73,13 +94,17 @@ class Episodes:
         layout = None if observation_space is None else as_layout(observation_space)
         actions = _rows_as_list(actions, steps, action_space)
         observations = arrange(_rows_as_list(observations, steps, observation_space), layout, "observations", steps)
-        final_observations = None
+        final_observations, doubts = None, []
         if next_observations is not None:
             next_observations = _rows_as_list(next_observations, steps, observation_space)
-            next_observations = arrange(next_observations, layout or _shapes(observations), "next_observations", steps)
-            _warn_if_unchained(observations, next_observations, lasts)
+            next_observations = arrange(
+                next_observations, layout or shapes_of(observations), "next_observations", steps
+            )
+            doubts = chain_warnings(observations, next_observations, lengths, "row {}".format)
             final_observations = map_leaves(lambda leaf: leaf[lasts], next_observations)
-        return assemble(
+        for doubt in doubts:
+            warnings.warn(doubt, stacklevel=2)
+        fields = checked_fields(
             observations,
             actions,
             rewards,
@@ -89,13 +114,43 @@ class Episodes:
             behavior_log_prob=behavior_log_prob,
             observation_space=layout,
             action_space=action_space,
+            clusters=clusters,
+            weights=weights,
         )
+        return Episodes(**fields, reading_warnings=tuple(doubts))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write an .npz file, atomically and without pickle, that `load` reads back."""
-        from qmmr_torch.data.storage import save_episodes  # which builds Episodes, and so imports this module
+        write_fields(vars(self), path)
 
-        save_episodes(self, path)
+    def describe(self, short: bool = False) -> str:
+        """How the logs were read: the episodes, each column's role and type, the labels' codes, and any warnings.
+
+        The `short` form has at most four lines, and no warnings.
+        """
+        clusters, weights = (None if each is None else each.numpy() for each in (self.clusters, self.weights))
+        lines = [description.overview(self.lengths.numpy(), int(self.terminated.sum()), clusters, weights)]
+        form = description.short_form if short else description.long_form
+        lines += form(self.reading, self.categories, self.observation_space, self.action_space)
+        return "\n".join(lines if short else lines + [f"Warning: {warning}" for warning in self.reading_warnings])
+
+    def episode_name(self, index: int) -> str:
+        """An episode as its source knows it, such as "episode 'u17' (line 104)". Without an id, `index` stands in."""
+        index = int(index)
+        name = str(index if self.episode_ids is None else int(self.episode_ids[index]))
+        if self.episode_ids is not None and self.reading.episode_labels:
+            name = repr(self.reading.episode_labels[int(name)])
+        if self.first_lines is None:
+            return f"episode {name}"
+        return f"episode {name} ({self.reading.unit} {int(self.first_lines[index])})"
+
+    def split(self, share: float, *, seed: int = 0) -> tuple["Episodes", "Episodes"]:
+        """Two random parts, the first with about `share` of the episodes. No cluster is divided between them.
+
+        Fit a policy on one part and evaluate it on the other: a policy that has seen the rewards looks too good.
+        """
+        first = first_part(np.arange(len(self)) if self.clusters is None else self.clusters.numpy(), share, seed)
+        return self.select(first), self.select(~first)
 
     def __len__(self) -> int:
         return len(self.lengths)
@@ -163,75 +218,9 @@ def move(tensor: Tensor, device: torch.device | str) -> Tensor:
     return (tensor.float() if narrow else tensor).to(device)
 
 
-def lengths_between(ends: np.ndarray) -> np.ndarray:
-    """The lengths of the episodes that end at the flagged rows, and at the last row in any case."""
-    if len(ends) == 0:
-        raise InputError("There are no episodes: the logs are empty.")
-    return np.diff(np.flatnonzero(ends[:-1]), prepend=-1, append=len(ends) - 1).astype(np.int64)
-
-
-def place_in_episodes(lengths: np.ndarray) -> Place:
-    """Name a row by its number, its episode and its step."""
-
-    def place(row: int) -> str:
-        episode = int(np.searchsorted(lengths.cumsum(), row, side="right"))
-        return f"row {row} (episode {episode}, step {row - lengths[:episode].sum()})"
-
-    return place
-
-
-def assemble(
-    observations: Any,
-    actions: Any,
-    rewards: Any,
-    lengths: np.ndarray,
-    terminated: np.ndarray,
-    *,
-    final_observations: Any = None,
-    behavior_log_prob: Any = None,
-    observation_space: Any = None,
-    action_space: Any = None,
-    place: Place | None = None,
-) -> Episodes:
-    """Check logs whose episode boundaries are known. Every reader ends here; `place` locates a row in its source."""
-    steps, ends = int(lengths.sum()), lengths.cumsum()
-    place = place or place_in_episodes(lengths)
-    rewards = as_column(rewards, "rewards", steps)
-    check_finite(rewards, "rewards", place)
-
-    layout = None if observation_space is None else as_layout(observation_space)
-    observations = arrange(observations, layout, "observations", steps)
-    states = {"observations": (observations, place)}
-    if final_observations is not None:
-        finals = arrange(final_observations, layout or _shapes(observations), "next_observations", len(lengths))
-        states["next_observations"] = (finals, lambda episode: place(int(ends[episode]) - 1))
-    for name, (tree, locate) in states.items():
-        for path, leaf in named_leaves(tree, name):
-            check_finite(leaf, path, locate)
-    if layout is None:
-        layout = map_leaves(
-            lambda *arrays: infer_space("observations", *arrays), *(tree for tree, _ in states.values())
-        )
-    for name, (tree, locate) in states.items():
-        for (path, leaf), space in zip(named_leaves(tree, name), leaves(layout), strict=True):
-            check_inside(leaf, space, path, locate)
-    tensors = {name: map_leaves(as_tensor, tree, layout) for name, (tree, _) in states.items()}
-
-    actions, action_space = _checked_actions(actions, action_space, steps, place)
-    if behavior_log_prob is not None:
-        behavior_log_prob = as_column(behavior_log_prob, "behavior_log_prob", steps)
-        check_behavior(behavior_log_prob, actions, action_space, place)
-    return Episodes(
-        observations=tensors["observations"],
-        actions=as_tensor(actions, action_space) if action_space.choices else _as_real(actions),
-        rewards=_as_real(rewards),
-        lengths=as_tensor(lengths.astype(np.int64)),
-        terminated=as_tensor(terminated.astype(bool)),
-        observation_space=layout,
-        action_space=action_space,
-        behavior_log_prob=None if behavior_log_prob is None else _as_real(behavior_log_prob),
-        final_observations=tensors.get("next_observations"),
-    )
+def assemble(*arrays: Any, **options: Any) -> Episodes:
+    """Check logs whose episode boundaries are known. The arguments are those of `assembly.checked_fields`."""
+    return Episodes(**checked_fields(*arrays, **options))
 
 
 def _rows_as_list(values: Any, steps: int, space: Any) -> Any:
@@ -239,38 +228,3 @@ def _rows_as_list(values: Any, steps: int, space: Any) -> Any:
     if isinstance(values, tuple) and len(values) == steps and not (isinstance(space, Sized) and len(space) == steps):
         return list(values)
     return values
-
-
-def _checked_actions(actions: Any, given_space: Any, steps: int, place: Place) -> tuple[np.ndarray, Space]:
-    space = None if given_space is None else as_action_space(given_space)
-    actions = as_array(arrange(actions, space, "actions", steps), "actions")
-    check_finite(actions, "actions", place)
-    if space is None:
-        if is_whole(actions) and actions.size == steps:
-            actions = actions.reshape(steps)
-        space = infer_space("actions", actions, pixels=False)
-    check_inside(actions, space, "actions", place)
-    return actions, space
-
-
-def _as_real(array: np.ndarray) -> Tensor:
-    return as_tensor(array.astype(np.float64) if is_whole(array) else array)
-
-
-def _shapes(observations: Any) -> Layout:
-    return map_leaves(lambda leaf: Space(leaf.shape[1:]), observations)
-
-
-def _warn_if_unchained(observations: Any, next_observations: Any, lasts: np.ndarray) -> None:
-    """Look, in a sample of rows, for the sign of shuffled rows or of interleaved environments."""
-    rows = np.setdiff1d(np.linspace(0, lasts[-1], 256).astype(np.int64), lasts)
-    for now, following in zip(leaves(observations), leaves(next_observations), strict=True):
-        broken = [row for row in rows if not np.allclose(now[row + 1], following[row], 1e-3, 1e-6, equal_nan=True)]
-        if broken:
-            warnings.warn(
-                f"next_observations at row {broken[0]} is not the observation of the next row, though no episode ends "
-                "there. Rows must be in order, episode after episode, with every end flagged; if they are not, the "
-                "estimate will be wrong.",
-                stacklevel=3,
-            )
-            return

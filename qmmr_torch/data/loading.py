@@ -13,7 +13,7 @@ from qmmr_torch.data.readers import d3rlpy_datasets, flat, frames, hdf5, minari_
 from qmmr_torch.data.readers.episode_lists import read_episode_list
 from qmmr_torch.data.readers.options import Options
 from qmmr_torch.data.readers.tables import are_rows, read_rows
-from qmmr_torch.data.storage import VERSION_MEMBER, load_episodes
+from qmmr_torch.data.storage import VERSION_MEMBER, read_fields
 from qmmr_torch.errors import InputError
 
 Reader = Callable[[Any, Options], Episodes]
@@ -90,7 +90,7 @@ def _read_path(path: Path, options: Options, mmap: bool) -> Episodes:
         )
     if reader is flat.read_npz and VERSION_MEMBER in member_names(path):
         options.refuse_columns("a file of Episodes.save")
-        return load_episodes(path, mmap, options.observation_space, options.action_space)
+        return Episodes(**read_fields(path, mmap, options.observation_space, options.action_space))
     _refuse_mmap(mmap)
     return reader(path, options)
 

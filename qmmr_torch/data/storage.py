@@ -1,9 +1,10 @@
-"""Our own stored format: an .npz of plain arrays, with a version and a JSON description of the spaces."""
+"""Our own stored format: an .npz of plain arrays, with a version and a JSON description of the rest."""
 
 import itertools
 import json
 import os
-from dataclasses import asdict, replace
+from collections.abc import Mapping
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -11,26 +12,35 @@ import numpy as np
 
 from qmmr_torch.data.archives import read_members, write_archive
 from qmmr_torch.data.arrays import as_column, as_flags, as_tensor, is_whole
+from qmmr_torch.data.assembly import checked_fields, place_in_episodes
 from qmmr_torch.data.checks import check_finite
-from qmmr_torch.data.episodes import EPISODE_FIELDS, STEP_FIELDS, Episodes, assemble, place_in_episodes
+from qmmr_torch.data.reading import Reading
 from qmmr_torch.data.spaces import Layout, Space, leaves, map_leaves
 from qmmr_torch.errors import InputError
 from qmmr_torch.files import atomic_write
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # version 1 lacks the masks, the clusters, the weights and all that says how the logs were read
 VERSION_MEMBER = "format_version"
+# The arrays that `checked_fields` does not make, with their dimensions. Nor are the behavior's probabilities searched
+# for placeholders again: those that collect logs for a deterministic policy really are all 1.
+_STEP_EXTRAS = {"behavior_log_prob": 1, "source_rows": 1, "target_probabilities": 2, "action_masks": 2}
+_EPISODE_EXTRAS = {"episode_ids": 1, "first_lines": 1}
+STEP_FIELDS = ("observations", "actions", "rewards", *_STEP_EXTRAS)
+EPISODE_FIELDS = ("lengths", "terminated", "final_observations", "clusters", "weights", *_EPISODE_EXTRAS)
 
 
-def save_episodes(episodes: Episodes, path: str | os.PathLike[str]) -> None:
-    """Write each tensor as a member; the parts of a nested observation are numbered in the order of `leaves`."""
+def write_fields(fields: Mapping[str, Any], path: str | os.PathLike[str]) -> None:
+    """Write each tensor of `Episodes` as a member; the parts of a nested observation are numbered as in `leaves`."""
     description: dict[str, Any] = {
-        "observation_space": _describe(episodes.observation_space),
-        "action_space": _describe(episodes.action_space),
-        "categories": episodes.categories,
+        "observation_space": _describe(fields["observation_space"]),
+        "action_space": _describe(fields["action_space"]),
+        "categories": fields["categories"],
+        "reading": asdict(fields["reading"]),
+        "reading_warnings": fields["reading_warnings"],
     }
     arrays: dict[str, np.ndarray] = {}
     for name in (*STEP_FIELDS, *EPISODE_FIELDS):
-        value = getattr(episodes, name)
+        value = fields[name]
         if isinstance(value, dict | tuple):
             arrays |= {f"{name}.{part}": leaf.numpy() for part, leaf in enumerate(leaves(value))}
         elif value is not None:
@@ -41,16 +51,17 @@ def save_episodes(episodes: Episodes, path: str | os.PathLike[str]) -> None:
         write_archive(file, {VERSION_MEMBER: np.array(FORMAT_VERSION), "description": np.array(text.encode())} | arrays)
 
 
-def load_episodes(path: Path, mmap: bool, observation_space: Any = None, action_space: Any = None) -> Episodes:
-    """Read a file of `save_episodes` and check it like any other logs. Given spaces replace the stored ones."""
+def read_fields(path: Path, mmap: bool, observation_space: Any = None, action_space: Any = None) -> dict[str, Any]:
+    """Read a file of `write_fields` and check it like any other logs. Given spaces replace the stored ones."""
     version = read_members(path, [VERSION_MEMBER])[VERSION_MEMBER].tolist()
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise InputError(
-            f"The file has format version {version}, but this qmmr-torch reads version {FORMAT_VERSION}. "
+            f"The file has format version {version}, but this qmmr-torch reads versions up to {FORMAT_VERSION}. "
             "Upgrade qmmr-torch."
         )
     description = json.loads(read_members(path, ["description"])["description"].item())
     layout = _restore(description["observation_space"])
+    reading = Reading() if version == 1 else Reading.restore(description["reading"])
     arrays = read_members(path, description["arrays"], mmap)
 
     def nested(name: str) -> Any:
@@ -63,7 +74,7 @@ def load_episodes(path: Path, mmap: bool, observation_space: Any = None, action_
     steps = len(arrays["rewards"])
     if not (is_whole(lengths) and len(lengths) and 1 <= lengths.min() <= lengths.max() <= steps == lengths.sum()):
         raise InputError(f"The file is damaged or has no episodes: their lengths do not make up its {steps:,} steps.")
-    episodes = assemble(
+    fields = checked_fields(
         nested("observations"),
         arrays["actions"],
         arrays["rewards"],
@@ -72,16 +83,23 @@ def load_episodes(path: Path, mmap: bool, observation_space: Any = None, action_
         final_observations=nested("final_observations"),
         observation_space=layout if observation_space is None else observation_space,
         action_space=_restore(description["action_space"]) if action_space is None else action_space,
+        clusters=arrays.get("clusters"),
+        weights=arrays.get("weights"),
+        gaps=reading.has_gaps,
     )
-    extras: dict[str, Any] = {}
-    # Not searched for placeholders again: those that collect logs for a deterministic policy really are all 1.
-    for name, dimensions in (("behavior_log_prob", 1), ("source_rows", 1), ("target_probabilities", 2)):
+    for name, dimensions in (_STEP_EXTRAS | _EPISODE_EXTRAS).items():
         if name in arrays:
-            if arrays[name].ndim != dimensions or len(arrays[name]) != steps:
-                raise InputError(f"The file is damaged: {name} has shape {arrays[name].shape} for {steps:,} steps.")
-            check_finite(arrays[name], name, place_in_episodes(lengths))
-            extras[name] = as_tensor(arrays[name])
-    return replace(episodes, categories=dict(description["categories"]), **extras)
+            rows = steps if name in _STEP_EXTRAS else len(lengths)
+            if arrays[name].ndim != dimensions or len(arrays[name]) != rows:
+                raise InputError(f"The file is damaged: {name} has shape {arrays[name].shape} for {rows:,} rows.")
+            if name in _STEP_EXTRAS:
+                check_finite(arrays[name], name, place_in_episodes(lengths))
+            fields[name] = as_tensor(arrays[name])
+    return fields | {
+        "categories": dict(description["categories"]),
+        "reading": reading,
+        "reading_warnings": tuple(description.get("reading_warnings", ())),
+    }
 
 
 def _describe(layout: Layout) -> dict[str, Any]:

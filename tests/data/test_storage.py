@@ -12,6 +12,7 @@ from gymnasium import spaces
 from qmmr_torch.data import limits
 from qmmr_torch.data.episodes import Episodes
 from qmmr_torch.data.loading import load
+from qmmr_torch.data.reading import Column, Reading
 from qmmr_torch.data.spaces import leaves
 from qmmr_torch.errors import InputError
 
@@ -56,6 +57,22 @@ def test_saved_episodes_come_back_and_version_1_stays_readable(tmp_path, mmap):
     assert_same(load(VERSION_1, mmap=mmap), full_logs())
 
 
+def test_version_2_keeps_the_sampling_and_the_reading(tmp_path):
+    logs = replace(
+        full_logs(),
+        action_masks=torch.eye(3, dtype=torch.bool),
+        clusters=torch.tensor([-(2**63), 7]),
+        weights=torch.tensor([0.5, 10], dtype=torch.float64),
+        episode_ids=torch.tensor([1, 0]),
+        first_lines=torch.tensor([2, 4]),
+        reading=Reading((Column("smoker", "observation", "true or false", (), ("no", "yes")),), ("id",), ("A note.",)),
+        reading_warnings=("A doubt.",),
+    )
+    logs.save(tmp_path / "logs.npz")
+    assert np.load(tmp_path / "logs.npz")["format_version"] == 2
+    assert_same(load(tmp_path / "logs.npz"), logs)
+
+
 def test_mapping_copies_nothing_and_needs_no_memory(tmp_path, monkeypatch):
     observations, ends = np.ones((50_000, 100), np.float32), np.arange(50_000) % 100 == 99
     Episodes.from_transitions(observations, ends * 1, ends * 1.0, ends, ends).save(tmp_path / "logs.npz")
@@ -76,7 +93,7 @@ def test_mapping_copies_nothing_and_needs_no_memory(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format_version": 2}, "format version 2.*Upgrade"),
+        ({"format_version": 3}, "format version 3.*Upgrade"),
         ({"lengths": [2, 2]}, "damaged"),
         ({"rewards": [0, np.nan, 0]}, "NaN at row 1"),
         ({"rewards": np.array([{}, {}, {}])}, "pickled"),

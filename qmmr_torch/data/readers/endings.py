@@ -5,8 +5,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from qmmr_torch.data.assembly import lengths_between
 from qmmr_torch.data.checks import Place
-from qmmr_torch.data.episodes import lengths_between
 from qmmr_torch.errors import InputError
 
 FLAGS = ("terminated", "truncated", "done")

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from qmmr_torch.data.arrays import as_array, as_column, as_flags, by_part
-from qmmr_torch.data.episodes import Episodes, assemble, place_in_episodes
+from qmmr_torch.data.assembly import place_in_episodes
+from qmmr_torch.data.episodes import Episodes, assemble
 from qmmr_torch.data.layouts import as_layout
 from qmmr_torch.data.readers.behavior import behavior_log_prob
 from qmmr_torch.data.readers.endings import FLAGS, which_terminated

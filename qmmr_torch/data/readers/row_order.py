@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from qmmr_torch.data.episodes import lengths_between
+from qmmr_torch.data.assembly import lengths_between
 from qmmr_torch.data.readers.cells import Table
 from qmmr_torch.data.readers.endings import lengths_from_flags
 from qmmr_torch.errors import InputError
