@@ -9,8 +9,10 @@ from typing import Any
 from qmmr_torch.data.episodes import Episodes
 from qmmr_torch.errors import InputError
 from qmmr_torch.estimator.request import Request
-from qmmr_torch.evaluation import evaluate, run_request
+from qmmr_torch.estimator.running import run_request
+from qmmr_torch.evaluation import evaluate
 from qmmr_torch.levels.levels import Levels
+from qmmr_torch.monitoring import default_observers
 from qmmr_torch.results.result import Comparison, Difference
 from qmmr_torch.uncertainty.assessment import Assessment
 from qmmr_torch.uncertainty.interval import Noise, interval
@@ -26,7 +28,7 @@ def compare(episodes: Episodes, policies: Mapping[str, object], **settings: Any)
         raise InputError('compare needs at least one policy, in a dict by name: {"name": policy, ...}.')
     arguments = inspect.signature(evaluate).bind(episodes, None, **settings)
     arguments.apply_defaults()
-    run, found = run_request(Request(**arguments.kwargs), episodes, dict(policies))
+    run, found = run_request(Request(**arguments.kwargs), episodes, dict(policies), default_observers)
     estimates = {name: each.result.estimate for name, each in found.items()}
     ranking = sorted(found, key=lambda name: math.inf if math.isnan(estimates[name]) else -estimates[name])
     differences = {(one, other): _difference(run, found[one], found[other]) for one, other in permutations(ranking, 2)}

@@ -2,4 +2,5 @@ _target_: qmmr_torch.Neural
 units: 216
 trained_units: 24
 training_steps: 3
+value_network: true  # false: the quick class, without a learned model or a value network
 body: null  # the import path of an nn.Module

@@ -1,12 +1,12 @@
 """Adam on one tensor. torch.optim would do, but its first use imports the compiler, which takes longer than a run."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 
-def ascend(objective: Callable[[Tensor, int], Tensor], start: Tensor, rates: list[float]) -> Tensor:
+def ascend(objective: Callable[[Tensor, int], Tensor], start: Tensor, rates: Sequence[float]) -> Tensor:
     """Raise `objective(parameter, iteration)` by one step for each of `rates`."""
     parameter = torch.nn.Parameter(start.clone())
     mean, square = torch.zeros_like(start), torch.zeros_like(start)

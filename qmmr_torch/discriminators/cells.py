@@ -14,7 +14,7 @@ class Cells(Features):
     """`taken` [k] is each logged pair's cell; `offered` holds for each policy the [m, actions] cells of its mix."""
 
     def __init__(self, level: Level, size: int, taken: Tensor, offered: list[Tensor]) -> None:
-        self.level, self.size, self.rows, self.dtype, self.memo = level, size, len(taken), level.run.wide, {}
+        self.level, self.size, self.rows, self.dtype, self.memo = level, size, len(taken), level.wide, {}
         self.taken, self._offered = taken, offered
         self._probabilities = [in_wide(mix.probabilities, self.dtype) for mix in level.mixes]
 

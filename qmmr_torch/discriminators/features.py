@@ -27,6 +27,7 @@ class Features(ABC):
     """
 
     emphasis: Tensor | None = None
+    focused = False
     level: Level
     size: int
     rows: int
@@ -57,6 +58,10 @@ class Features(ABC):
     def transition(self, rows: Tensor, successors: Tensor, policy: int) -> Tensor:
         """[d, d], maybe sparse: the sum of φ(s', π) φ(s, a)ᵀ / n over logged `rows` and the states they led to."""
 
+    def focus(self, emphasis: Tensor) -> None:
+        """Emphasize the pairs that the last level weighted. Call this before anything is computed."""
+        self.emphasis, self.focused = emphasis, True
+
     def emphasized(self, values: Tensor) -> Tensor:
         """[k, C] values, each row times its emphasis."""
         return values if self.emphasis is None else values * self.emphasis[:, None]
@@ -66,13 +71,13 @@ class Features(ABC):
         """k / n, with each pair counted by its emphasis."""
         if self.emphasis is not None:
             return self.level.mean(self.emphasis)
-        return max(self.level.run.group.count(self.rows), 1) / self.level.count
+        return max(self.level.group.count(self.rows), 1) / self.level.count
 
     @property
     def mean(self) -> Tensor:
         """[d], the features' mean over the logged pairs."""
         if "mean" not in self.memo:
-            ones = self.level.run.zeros(self.rows, 1) + 1
+            ones = self.level.zeros(self.rows, 1) + 1
             self.memo["mean"] = self.logged(self.emphasized(ones))[:, 0].detach() / self.share
         return self.memo["mean"]
 
@@ -152,7 +157,7 @@ class Dense(Features):
 
     def widened(self) -> "Dense":
         """The same features, with their products in the run's widest type."""
-        wide, logged, expected = self.level.run.wide, self.logged_block, self.expected_block
+        wide, logged, expected = self.level.wide, self.logged_block, self.expected_block
         return Dense(
             self.level, self.size, wide, lambda rows: logged(rows).to(wide), lambda rows: expected(rows).to(wide)
         )
@@ -162,9 +167,8 @@ class Dense(Features):
         return _Joined(self, other)
 
     def _mean(self, sums: Iterable[Tensor]) -> Tensor:
-        run = self.level.run
-        parts = (part.to(run.wide) for part in sums)
-        return run.group.total(sum(parts, next(parts))) / self.level.count
+        parts = (part.to(self.level.wide) for part in sums)
+        return self.level.total(sum(parts, next(parts))) / self.level.count
 
 
 class _Joined(Dense):
@@ -178,6 +182,7 @@ class _Joined(Dense):
         )
         self._first, self._second = first, second
         self.emphasis = second.emphasis = first.emphasis
+        self.focused = first.focused
 
     def logged(self, weights: Tensor) -> Tensor:
         return torch.cat([self._first.logged(weights), self._second.logged(weights)])

@@ -46,6 +46,6 @@ class Finite(Discriminator):
                         f"Finite's function {index} must return [{len(actions)}] at step {level.step}, "
                         f"but gave {list(column.shape)}."
                     )
-            return torch.stack([column.flatten().to(level.run.wide) for column in columns], 1)
+            return torch.stack([column.flatten().to(level.wide) for column in columns], 1)
 
         return _Hull(features_of(values, level, "Finite's functions"), radius=1.0)

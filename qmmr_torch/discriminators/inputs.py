@@ -7,13 +7,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
+from qmmr_torch import tuned
 from qmmr_torch.data.spaces import Observations
 from qmmr_torch.discriminators.encoding import action_columns, frozen_body, state_columns
 from qmmr_torch.levels.levels import Level
-
-_MOST_COLUMNS = 256
-_MOST_TRANSITIONS = 4096
-_LARGEST = 12.0  # standard deviations; one wild reading must not dominate the linear terms
 
 
 @dataclass(frozen=True)
@@ -86,12 +83,15 @@ def _states(level: Level, module: nn.Module | None) -> tuple[Tensor, list[int], 
     columns = state_columns(level.observations, level.run, body)
     standardize, variables = _standardizer(level, columns.real), columns.real_variables + columns.coded_variables
     widths = Counter(columns.real_variables)
-    narrowing = level.run.zeros(0).float().new_tensor([widths[each] ** -0.5 for each in columns.real_variables])
+    narrowing = level.zeros(0).float().new_tensor([widths[each] ** -0.5 for each in columns.real_variables])
     projection = None
-    if len(variables) > _MOST_COLUMNS:
-        shape, generator = (len(variables), _MOST_COLUMNS), level.run.generator("projection")
-        projection = torch.randn(shape, generator=generator, device="cpu", dtype=torch.float32).to(level.run.device)
-        projection, variables = projection / (len(set(variables)) * _MOST_COLUMNS) ** 0.5, [0] * _MOST_COLUMNS
+    if len(variables) > tuned.MOST_INPUT_COLUMNS:
+        shape, generator = (len(variables), tuned.MOST_INPUT_COLUMNS), level.streams.generator("projection")
+        projection = torch.randn(shape, generator=generator, device="cpu", dtype=torch.float32).to(level.device)
+        projection, variables = (
+            projection / (len(set(variables)) * tuned.MOST_INPUT_COLUMNS) ** 0.5,
+            [0] * tuned.MOST_INPUT_COLUMNS,
+        )
 
     def join(real: Tensor, coded: Tensor) -> Tensor:
         states = torch.cat([standardize(real) * narrowing, coded], 1)
@@ -105,13 +105,13 @@ def _states(level: Level, module: nn.Module | None) -> tuple[Tensor, list[int], 
 
 
 def _standardizer(level: Level, values: Tensor, least: float = 0.0) -> Callable[[Tensor], Tensor]:
-    total = level.run.group.total
+    total = level.total
     sums = total(torch.cat([values.sum(0), values.new_full((1,), len(values))]))
     mean = sums[:-1] / sums[-1]
     deviation = (total((values - mean).square().sum(0)) / sums[-1]).sqrt()
     # What is left of a constant column is rounding.
     scale = torch.where(deviation > 1000 * torch.finfo(values.dtype).eps * mean.abs(), 1 / (deviation + least), 0.0)
-    return lambda others: ((others - mean) * scale).clamp(-_LARGEST, _LARGEST).float()
+    return lambda others: ((others - mean) * scale).clamp(-tuned.LARGEST_INPUT, tuned.LARGEST_INPUT).float()
 
 
 def _shift(
@@ -121,18 +121,18 @@ def _shift(
     encode_actions: Callable[[Tensor], Tensor],
 ) -> Tensor:
     """Regress each state on the pair before it, and keep the action's coefficients as far as they stand out."""
-    run, chosen = level.run, level.sample(_MOST_TRANSITIONS)
+    run, chosen = level.run, level.sample(tuned.MOST_TRANSITIONS)
     chosen = chosen[level.steps[chosen] > 0]
     rows = level.rows[chosen] - 1
     actions = encode_actions(run.episodes.actions[rows].to(run.device, level.actions.dtype))
     before = encode_states(run.episodes.observations_at(rows, run.device))
     columns = torch.cat([actions, before, states[chosen]], 1).to(run.wide)
-    count, width = run.group.count(len(rows)), actions.shape[1]
+    count, width = level.group.count(len(rows)), actions.shape[1]
     known = width + before.shape[1]
     if count <= known + 1:
         return states.new_zeros(width, states.shape[1])
-    columns = columns - run.group.total(columns.sum(0)) / count
-    products = run.group.total(columns.T @ columns)
+    columns = columns - level.total(columns.sum(0)) / count
+    products = level.total(columns.T @ columns)
     inverse = torch.linalg.inv_ex(products[:known, :known] + torch.diag(0.01 + 0 * products[0, :known])).inverse
     slopes = inverse @ products[:known, known:]
     noise = (products.diagonal()[known:] - (slopes * products[:known, known:]).sum(0)).clamp(min=0) / (count - known)
@@ -140,5 +140,5 @@ def _shift(
     variance = inverse[:width, :width]
     if run.action_space.choices is not None:
         variance = variance - variance.mean(0) - variance.mean(1, keepdim=True) + variance.mean()
-    doubt = variance.diagonal()[:, None] * noise / (slopes[:width].square() + 1e-30)
-    return (slopes[:width] * (1 - 2 * doubt).clamp(min=0)).float()
+    uncertainty = variance.diagonal()[:, None] * noise / (slopes[:width].square() + 1e-30)
+    return (slopes[:width] * (1 - 2 * uncertainty).clamp(min=0)).float()

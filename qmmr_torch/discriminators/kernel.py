@@ -37,7 +37,7 @@ class Kernel(Discriminator):
             check_number("radius", self.radius, 0, float("inf"), open_low=True)
 
     def at(self, level: Level, scales: Tensor | None = None) -> Functions:
-        points, wide = _Points(level, self.bandwidth), level.run.wide
+        points, wide = _Points(level, self.bandwidth), level.wide
         centers = points.some(self.rank)
         state_centers, action_centers = centers.split([points.states.shape[1], points.taken.shape[1]], 1)
         # An orthonormal basis of the centers' span makes the Hilbert norm the Euclidean one.
@@ -65,7 +65,7 @@ class _Points:
     """A level's pairs in units of the kernel's width: `states` [m, D], `taken` [k, E], and `offered` as in `Inputs`."""
 
     def __init__(self, level: Level, bandwidth: float) -> None:
-        inputs, wide = Inputs.of(level, None), level.run.wide
+        inputs, wide = Inputs.of(level, None), level.wide
         # The columns that `Inputs` derives from the policy are left out: the kernel is on pairs alone.
         scale = bandwidth * (inputs.variable_count - inputs.policy_columns + 1) ** 0.5
         self.level = level

@@ -8,25 +8,21 @@ from functools import lru_cache
 import torch
 from torch import Tensor, nn
 
+from qmmr_torch import tuned
 from qmmr_torch.discriminators.ascent import ascend
 from qmmr_torch.discriminators.encoding import listed_states
 from qmmr_torch.discriminators.features import Dense, Rows
 from qmmr_torch.discriminators.inputs import Inputs
 from qmmr_torch.discriminators.protocol import Discriminator, Functions, value_span
-from qmmr_torch.discriminators.skips import AMPLITUDES, skips
+from qmmr_torch.discriminators.skips import skips
 from qmmr_torch.discriminators.units import Units
 from qmmr_torch.errors import InputError
 from qmmr_torch.levels.levels import Level
 from qmmr_torch.levels.settings import check_count
 
-# Each band's frequency, and the default logarithm of its amplitude.
-_BANDS = {0.4: 0.0, 0.8: 0.0, 1.6: -0.5, 3.2: -1.0}
 # A unit sees the state alone, the state moved by the action, or the state and the action apart.
 _PLAIN, _MOVED, _PAIRED = range(3)
 _KINDS = (_MOVED, _PAIRED, _MOVED, _PLAIN, _MOVED, _PAIRED)
-_KIND_AMPLITUDES = (0.0, 0.0, -1.0)
-_MOST_TRAINING_ROWS = 2048
-_TRAINED_EPISODES = 40  # beyond this many, the trained units shrink as 1/√n
 
 
 @dataclass(frozen=True)
@@ -39,17 +35,22 @@ class Neural(Discriminator):
     of this shape it is only a lower bound.
 
     `body` maps a batch of observations, as logged, to [batch, features] that take their place. It is not changed.
+
+    `value_network=False` gives the quick class, without a learned model of the dynamics or a value network.
     """
 
     units: int = 216
     trained_units: int = 24
     training_steps: int = 3
     body: nn.Module | None = field(default=None, compare=False)
+    value_network: bool = True
 
     def __post_init__(self) -> None:
         check_count("units", self.units, high=16_384)
         check_count("trained_units", self.trained_units, low=0, high=4096)
         check_count("training_steps", self.training_steps, low=0)
+        if not isinstance(self.value_network, bool):
+            raise InputError(f"value_network must be True or False, not {self.value_network!r}.")
         if not isinstance(self.body, nn.Module | None):
             raise InputError(f"Neural's body must be a torch.nn.Module, not a {type(self.body).__name__}.")
 
@@ -58,11 +59,17 @@ class Neural(Discriminator):
         return self.trained_units > 0
 
     def scale_count(self, level: Level) -> int:
-        return Inputs.of(level, self.body).variable_count + 1 + len(_BANDS) + len(_KIND_AMPLITUDES) + len(AMPLITUDES)
+        return (
+            Inputs.of(level, self.body).variable_count
+            + 1
+            + len(tuned.BANDS)
+            + len(tuned.KIND_AMPLITUDES)
+            + len(tuned.SKIP_AMPLITUDES)
+        )
 
     def smoothed(self, level: Level, scales: Tensor) -> Tensor:
         variables = Inputs.of(level, self.body).variable_count
-        return torch.cat([scales[:variables] - 0.25, scales[variables:]])
+        return torch.cat([scales[:variables] - tuned.FOCUS_SMOOTHING, scales[variables:]])
 
     def resized(self, factor: float) -> "Neural":
         return replace(self, units=min(math.ceil(self.units * factor), max(self.units, 4096)), trained_units=0)
@@ -71,19 +78,25 @@ class Neural(Discriminator):
         inputs = Inputs.of(level, self.body)
         scales = inputs.states.new_zeros(self.scale_count(level)) if scales is None else scales.float()
         lengths, action, bands, kinds, direct = scales.split(
-            [inputs.variable_count, 1, len(_BANDS), 3, len(AMPLITUDES)]
+            [inputs.variable_count, 1, len(tuned.BANDS), 3, len(tuned.SKIP_AMPLITUDES)]
         )
         columns = lengths.exp()[inputs.variables] / inputs.variable_count**0.5
-        bands = bands + bands.new_tensor(list(_BANDS.values()))
-        amplitudes = (bands[:, None] + kinds + kinds.new_tensor(_KIND_AMPLITUDES)).exp()
-        # Indicators already tell listed states apart, and need few units beside them.
-        count = math.ceil(self.units / 4) if listed_states(level.run) and level.mixes[0].exact else self.units
+        bands = bands + bands.new_tensor(list(tuned.BANDS.values()))
+        amplitudes = (bands[:, None] + kinds + kinds.new_tensor(tuned.KIND_AMPLITUDES)).exp()
+        indicators = listed_states(level.run) and level.mixes[0].exact
+        count = math.ceil(self.units * tuned.UNITS_BESIDE_INDICATORS) if indicators else self.units
         layer = _Layer(level, inputs, columns, action.exp(), amplitudes)
         draws, units = layer.draw(count, "frozen")
         frozen = units(draws)
 
-        parts = skips(level, inputs, inputs.states * columns, math.ceil(1.5 * self.units))
-        sizes = dict(zip(AMPLITUDES, (direct + direct.new_tensor(list(AMPLITUDES.values()))).exp(), strict=True))
+        parts = skips(level, inputs, inputs.states * columns, math.ceil(tuned.INDICATORS_A_UNIT * self.units))
+        sizes = dict(
+            zip(
+                tuned.SKIP_AMPLITUDES,
+                (direct + direct.new_tensor(list(tuned.SKIP_AMPLITUDES.values()))).exp(),
+                strict=True,
+            )
+        )
 
         def logged(rows: Rows) -> Tensor:
             return torch.cat([frozen.logged(rows), *(part.logged(rows) * sizes[part.kind] for part in parts)], 1)
@@ -112,11 +125,11 @@ class _Layer:
         """Standard normal parameters [D + E + 1, count], and the function that turns such parameters into units."""
         level, inputs, (codes, states) = self.level, self.inputs, self.inputs.shift.shape
         shape, generator = (states + codes + 1, count), level.generator(purpose)
-        draws = torch.randn(shape, generator=generator, device="cpu", dtype=torch.float32).to(level.run.device)
-        frequency, band, kind = _pattern(count, level.run.device)
+        draws = torch.randn(shape, generator=generator, device="cpu", dtype=torch.float32).to(level.device)
+        frequency, band, kind = _pattern(count, level.device)
         state_scales, moved = self.columns[:, None] * frequency, kind == _MOVED
-        # Discrete actions get phases so far apart that each has a function of its own.
-        action_scales = (kind == _PAIRED).float() * (self.action * 0.7 / codes**0.5 if inputs.policy_columns else 2.5)
+        paired = self.action * tuned.ACTION_FREQUENCY / codes**0.5 if inputs.policy_columns else tuned.ACTION_PHASES
+        action_scales = (kind == _PAIRED).float() * paired
         amplitudes = self.amplitudes[band, kind] * (size * (2 / count) ** 0.5)
 
         def units(parameters: Tensor) -> Units:
@@ -132,8 +145,8 @@ class _Layer:
 def _pattern(count: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
     """Each unit's frequency, band and kind."""
     order = torch.arange(count, device=device)
-    band, kind = order % len(_BANDS), order.new_tensor(_KINDS)[order // len(_BANDS) % len(_KINDS)]
-    return torch.tensor(list(_BANDS), dtype=torch.float32, device=device)[band], band, kind
+    band, kind = order % len(tuned.BANDS), order.new_tensor(_KINDS)[order // len(tuned.BANDS) % len(_KINDS)]
+    return torch.tensor(list(tuned.BANDS), dtype=torch.float32, device=device)[band], band, kind
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -147,18 +160,17 @@ class _Network(Functions):
         level, layer = self.layer.level, self.layer
         rows: Rows = slice(len(on_logged))
         arrivals: Rows = slice(len(on_target))
-        if level.size > _MOST_TRAINING_ROWS:
-            rows = arrivals = level.sample(_MOST_TRAINING_ROWS)
+        if level.size > tuned.MOST_TRAINING_PAIRS:
+            rows = arrivals = level.sample(tuned.MOST_TRAINING_PAIRS)
         logged, target = on_logged[rows].T.float(), on_target[arrivals].T.float()
 
-        # With few episodes the penalty leaves wide gaps to find. With many, these units would chase single pairs.
-        size = min(1.0, (_TRAINED_EPISODES / level.count) ** 0.5)
+        size = min(1.0, (tuned.TRAINED_EPISODES / level.count) ** 0.5)
         start, make = layer.draw(self.settings.trained_units, "trained", size)
 
         def squared_gaps(draws: Tensor, iteration: int) -> Tensor:
-            units = make(level.run.group.share(draws))
+            units = make(level.group.share(draws))
             gaps = logged @ units.logged(rows) - (target[:, None] @ units.expected(arrivals))[:, 0]
-            return level.run.group.total(gaps).square().sum()
+            return level.total(gaps).square().sum()
 
         draws = ascend(squared_gaps, start, [min(size / 2, 0.3)] * self.settings.training_steps)
         units = make(draws)

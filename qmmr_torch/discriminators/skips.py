@@ -7,15 +7,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from qmmr_torch import tuned
 from qmmr_torch.discriminators.encoding import TABLE, listed_states, state_numbers
 from qmmr_torch.discriminators.features import Rows
 from qmmr_torch.discriminators.inputs import Inputs
 from qmmr_torch.levels.levels import Level
-
-# The kinds of feature, each with its own amplitude, and that amplitude's default logarithm.
-AMPLITUDES = {"state": 0.0, "action": -0.5, "product": -1.0, "agreement": 0.0, "peak": -1.5, "cell": -0.5, "pair": -1.0}
-_MOST_PRODUCTS = 128
-_REACHES = (0.3, 1.0)
 
 
 @dataclass(frozen=True)
@@ -44,7 +40,7 @@ def skips(level: Level, inputs: Inputs, states: Tensor, most_cells: int) -> list
     def closeness(codes: Tensor) -> Tensor:
         """Peaks at the target's action. Q often has one there, which smooth units would round off."""
         distance = codes[..., inputs.plain_width :].square().mean(-1, keepdim=True).sqrt()
-        return torch.cat([(-distance / reach).exp() * reach for reach in _REACHES], -1)
+        return torch.cat([(-distance / reach).exp() * reach for reach in tuned.PEAK_WIDTHS], -1)
 
     def product(rows: Rows, codes: Tensor) -> Tensor:
         return (states[rows][:, :, None] * codes[:, None]).flatten(1)
@@ -57,7 +53,7 @@ def skips(level: Level, inputs: Inputs, states: Tensor, most_cells: int) -> list
         Skip("state", width, lambda rows: states[rows], lambda rows, _: states[rows]),
         of_action("action", codes * (1 + continuous), powers),
     ]
-    if width * codes <= _MOST_PRODUCTS:
+    if width * codes <= tuned.MOST_PRODUCTS:
         found.append(
             Skip(
                 "product",
@@ -67,7 +63,7 @@ def skips(level: Level, inputs: Inputs, states: Tensor, most_cells: int) -> list
             )
         )
     if continuous:
-        found.append(of_action("peak", len(_REACHES), closeness))
+        found.append(of_action("peak", len(tuned.PEAK_WIDTHS), closeness))
     if level.mixes[0].exact:
         found += [_agreement(level), *_indicators(level, most_cells)]
     return found
@@ -126,7 +122,7 @@ def _indicators(level: Level, most: int) -> list[Skip]:
 
 def _slots(level: Level, seen: Tensor, size: int, most: int) -> tuple[Tensor, int]:
     """Give the `most` common of `size` codes a column each, and all the others the column after those."""
-    counts = level.run.group.total(seen.new_zeros(min(size, TABLE)).index_add_(0, seen, torch.ones_like(seen)))
+    counts = level.total(seen.new_zeros(min(size, TABLE)).index_add_(0, seen, torch.ones_like(seen)))
     present = counts.nonzero()[:, 0]
     common = present[counts[present].argsort(descending=True, stable=True)[:most]]
     slots = torch.full_like(counts, len(common))

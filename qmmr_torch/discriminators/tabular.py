@@ -63,7 +63,7 @@ class Tabular(Discriminator):
 
 def distinct_states(level: Level) -> Tensor:
     """[m], numbers from 0 that are equal exactly where the observations are."""
-    numbers = torch.zeros(len(level.owners), dtype=torch.int64, device=level.run.device)
+    numbers = torch.zeros(len(level.owners), dtype=torch.int64, device=level.device)
     for leaf in leaves(level.observations):
         for column in leaf.reshape(len(leaf), leaf.shape[1:].numel()).T:
             numbers = (numbers * len(numbers) + column.unique(return_inverse=True)[1]).unique(return_inverse=True)[1]

@@ -21,7 +21,7 @@ from qmmr_torch.discriminators.features import Features
 from qmmr_torch.errors import InputError
 from qmmr_torch.files import atomic_write, write_text
 from qmmr_torch.levels.levels import Levels
-from qmmr_torch.solvers.method import Choice
+from qmmr_torch.solvers.choice import Choice
 from qmmr_torch.solvers.protocol import Problem, Solution
 
 VERSION = 1

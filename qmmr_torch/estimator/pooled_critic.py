@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from qmmr_torch.critics.regression import cuts
 from qmmr_torch.discriminators.features import Features
 from qmmr_torch.discriminators.ridge import Ridge
 from qmmr_torch.estimator.pooled_steps import Chain
@@ -79,15 +80,15 @@ def _overshoot(
     level, run = features.level, features.level.run
     curve = run.zeros(run.horizon, 1)
     fitted, expected = (at(values[:, steps]) + offsets[steps] for at in (features.at_logged, features.at_target))
-    gaps = overshoot.gaps(level, weights, previous, *overshoot.cuts(level, fitted, expected, steps))
+    gaps = overshoot.gaps(level, weights, previous, *cuts(level, fitted, expected, steps))
     curve[steps] = overshoot.evident(gaps.T[..., None])
     return curve
 
 
 def _drift(level: Level, residuals: Tensor) -> Tensor | None:
     """The logged steps at which the residuals [k, C] lean one way, if the step explains much of them; else None."""
-    total, steps = level.run.group.total, level.steps[: len(residuals)].to(residuals.device)
-    longest = int(level.run.group.gather(level.run.episodes.lengths.max()).max())
+    total, steps = level.total, level.steps[: len(residuals)].to(residuals.device)
+    longest = int(level.group.gather(level.run.episodes.lengths.max()).max())
     counts = total(residuals.new_zeros(longest, 1).index_add(0, steps, torch.ones_like(residuals[:, :1])))
     sums = total(residuals.new_zeros(longest, residuals.shape[1]).index_add(0, steps, residuals))
     variance = level.mean(residuals.square())

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from qmmr_torch import tuned
 from qmmr_torch.discriminators.features import Features
 from qmmr_torch.discriminators.ridge import Ridge
 from qmmr_torch.errors import InputError
 from qmmr_torch.levels.levels import Level, Levels
-from qmmr_torch.solvers.method import RIDGE_STEPS
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Pool:
                 "stationary=True needs a target that does not depend on the step, and this one takes `step`."
             )
         episodes = run.episodes
-        counts = (run.lengths + run.cut_with_state).clamp(min=0) * (run.lengths > 0)
+        counts = (run.lengths + run.truncated_with_state).clamp(min=0) * (run.lengths > 0)
         owners = torch.arange(len(episodes), device="cpu").repeat_interleave(counts)
         steps = torch.arange(len(owners), device="cpu") - (counts.cumsum(0) - counts)[owners]
         logged, goes_on = steps < episodes.lengths[owners], steps + 1 < counts[owners]
@@ -84,11 +84,11 @@ class Chain:
             later, offset = coefficients[step + 1], constants[step + 1]
             moments = self.rewards + run.discount * (self._back @ later + self._goes_on * offset)
             mean = self.mean_reward + run.discount * ((self._arrivals * later).sum(0) + self._survival * offset)
-            coefficients[step], constants[step] = system.represent(moments, mean, RIDGE_STEPS)
+            coefficients[step], constants[step] = system.represent(moments, mean, tuned.RIDGE_STEPS)
         return coefficients[..., 0].T, constants[:, 0]
 
     def targets(self, coefficients: Tensor, constants: Tensor) -> Tensor:
         """[k, C], r + γV(s′) for each of C critics."""
-        future = self.level.run.zeros(self.features.rows, len(constants))
+        future = self.level.zeros(self.features.rows, len(constants))
         future[self.pool.rows] = (self.features.at_target(coefficients) + constants)[self.pool.successors]
         return self.level.rewards[:, None] + self.level.run.discount * future

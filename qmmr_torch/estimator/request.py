@@ -12,15 +12,17 @@ from qmmr_torch.data.episodes import Episodes
 from qmmr_torch.data.spaces import leaves
 from qmmr_torch.discriminators.protocol import ByLevel, Discriminator
 from qmmr_torch.errors import InputError
+from qmmr_torch.levels.devices import resolve_device
 from qmmr_torch.levels.group import Group
 from qmmr_torch.levels.levels import Levels
-from qmmr_torch.levels.settings import MAX_HORIZON, check_count, check_horizon, check_number, resolve_device
+from qmmr_torch.levels.settings import MAX_HORIZON, check_count, check_horizon, check_number
+from qmmr_torch.levels.streams import Streams
 from qmmr_torch.observers import Observer
 from qmmr_torch.policies.target import Target
 from qmmr_torch.solvers.method import Method
 from qmmr_torch.solvers.protocol import Solver
 
-_NEGLIGIBLE = 1e-6  # an endless return is cut where the discount has fallen to this
+_NEGLIGIBLE = 1e-6  # an endless return stops where the discount has fallen to this
 _MOST_WEIGHTS = 2**31
 
 
@@ -66,7 +68,9 @@ class Request:
             raise InputError("There are no episodes." if group.size == 1 else "One of the processes has no episodes.")
         targets = [Target(policy, episodes, seed=int(self.seed), device=device) for policy in policies]
         horizon, rewards = self._horizon(episodes, group), self._reward_range(episodes, group)
-        run = Levels(episodes, targets, horizon, float(self.discount), rewards, group, int(self.seed))
+        first = int(group.gather(torch.tensor(len(episodes), device="cpu"))[: group.rank].sum())
+        streams = Streams(int(self.seed), first)
+        run = Levels(episodes, targets, horizon, float(self.discount), rewards, group=group, streams=streams)
         if group.size > 1:
             spaces = (run.action_space, *leaves(episodes.observation_space))
             sizes = group.gather(
@@ -117,8 +121,8 @@ class Request:
             horizon = math.ceil(math.log(_NEGLIGIBLE) / math.log(self.discount)) if self.discount else 1
             if horizon > MAX_HORIZON:
                 raise InputError(f"discount={self.discount} is too close to 1 for an endless return. Give a horizon.")
-        cut = 0 if self.stationary else group.count(int((~episodes.terminated).sum()))
-        horizon = check_horizon(horizon, longest, cut)
+        truncated = 0 if self.stationary else group.count(int((~episodes.terminated).sum()))
+        horizon = check_horizon(horizon, longest, truncated)
         if horizon * len(episodes) > _MOST_WEIGHTS:
             raise InputError(
                 f"{horizon:,} steps of {len(episodes):,} episodes are past the limit of {_MOST_WEIGHTS:,} weights."

@@ -6,28 +6,21 @@ regression. That weighs fit against size with no held-out data and no true value
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from qmmr_torch import tuned
+from qmmr_torch.critics.regression import backward
 from qmmr_torch.discriminators.ascent import ascend
 from qmmr_torch.discriminators.encoding import listed_states
 from qmmr_torch.discriminators.protocol import Discriminator
 from qmmr_torch.discriminators.ridge import ridge, spread
 from qmmr_torch.levels.levels import Level, Levels
-from qmmr_torch.solvers.method import MISFIT_PAIRS, Choice, Method
-from qmmr_torch.uncertainty.critic import backward
-
-_RATES = [[0.25] * 20, [0.2] * 15 + [0.1] * 10 + [0.05] * 5]  # Adam's steps, a round for each pilot run
-_PILOT_EPISODES, _PILOT_STEPS = 1000, 4000
-_GRID, _SCALE_REACH, _STRENGTH_REACH = 0.25, 6.0, 64.0  # the choices: logarithms on this grid, within these reaches
-_PRIOR_DEVIATION = 2.0
-_MISFIT_GAIN = 1.4  # a larger class that explains this much more shows misfit; noise gives at most about 1.1
-_MISFIT_FACTOR = 10.0  # on the penalty: the likelihood takes residuals to be independent, and misfit is not
-_NOISE_FACTOR = 0.25  # on the penalty: one level's best shrinkage is too much, as it adds up over the levels
-_LEAST_NOISE = 1e-3  # as a share of Q's variance: a perfect fit must not drive the penalty to zero
+from qmmr_torch.solvers.choice import Choice
+from qmmr_torch.solvers.method import Method
 
 
 @dataclass(frozen=True)
@@ -43,7 +36,7 @@ Pilot = Callable[[Method], list[Sample]]
 
 def tune_by_level(run: Levels, method: Method) -> Method:
     """Tune on a bounded number of the episodes."""
-    few = run.subset(max(_PILOT_EPISODES, _PILOT_STEPS // len(run)))
+    few = run.subset(max(tuned.PILOT_EPISODES, tuned.PILOT_STEPS // len(run)))
     return tune(
         run.count, few[0], method, lambda pilot: [Sample(fit.level, fit.targets) for fit in backward(few, pilot)]
     )
@@ -51,44 +44,46 @@ def tune_by_level(run: Levels, method: Method) -> Method:
 
 def tune(count: int, first: Level, method: Method, pilot: Pilot) -> Method:
     """`count` is the coming run's n. The strength n · penalty is a ratio of variances, and so carries over to it."""
-    discriminator = method.discriminator.resized(0.5)
-    start = first.run.zeros(discriminator.scale_count(first) + 1)
-    start[-1] = (0.03 * spread(discriminator.at(first).features)).log()
-    reach = torch.full_like(start, _SCALE_REACH)
-    reach[-1] = _STRENGTH_REACH
+    discriminator = method.discriminator.resized(tuned.PILOT_UNITS)
+    start = first.zeros(discriminator.scale_count(first) + 1)
+    start[-1] = (tuned.PILOT_PENALTY * spread(discriminator.at(first).features)).log()
+    reach = torch.full_like(start, tuned.SCALE_REACH)
+    reach[-1] = tuned.STRENGTH_REACH
     logs = start
-    for rates in _RATES:
+    for rates in tuned.TUNING_RATES:
         choice = Choice(math.exp(logs[-1]) / first.count, logs[:-1], False, 0.0)
         samples = pilot(Method(discriminator, method.solver, choice))
         logs = _ascend(discriminator, samples, logs, start, rates).clamp(-reach, reach)
-    logs = (logs / _GRID).round() * _GRID
-    # Listed states have an indicator each, and so leave no misfit.
+    logs = (logs / tuned.GRID).round() * tuned.GRID
+    # Listed states have an indicator each, and so leave no approximation error.
     gain = 1.0 if listed_states(first.run) else _gain_from_size(method.discriminator, samples, logs)
-    log_candidates = float((2 * reach / _GRID + 1).log().sum()) + math.log(2)
-    focused = gain > _MISFIT_GAIN
-    # Misfit, unlike noise, is the same for neighbors, and does not average out over more pairs than the pilot had.
-    penalty = math.exp(logs[-1]) * (_MISFIT_FACTOR / min(count, MISFIT_PAIRS) if focused else _NOISE_FACTOR / count)
+    log_candidates = float((2 * reach / tuned.GRID + 1).log().sum()) + math.log(2)
+    focused = gain > tuned.FOCUS_GAIN
+    # Approximation error, unlike noise, is the same for neighbors, and does not average out over more pairs.
+    penalty = math.exp(logs[-1]) * (
+        tuned.FOCUS_FACTOR / min(count, tuned.APPROXIMATION_PAIRS) if focused else tuned.NOISE_FACTOR / count
+    )
     scales = discriminator.smoothed(first, logs[:-1]) if focused else logs[:-1]
     choice = Choice(penalty, scales, focused, log_candidates)
     return method.with_choice(choice)
 
 
 def _gain_from_size(discriminator: Discriminator, samples: list[Sample], logs: Tensor) -> float:
-    """By what factor a larger class leaves less unexplained. Near 1, the rest is noise; well above, misfit."""
-    small, large = discriminator.resized(0.25), discriminator.resized(1.5)
+    """By what factor a larger class leaves less unexplained. Near 1, what is left is noise."""
+    small, large = map(discriminator.resized, tuned.COMPARED_SIZES)
     picks = _pick(samples, 4, "size") if small is not large else []
     gains = [(_fit(small, each, logs, 0)[0] / _fit(large, each, logs, 0)[0]).log().mean() for each in picks]
     return math.exp(sum(gains) / len(gains)) if gains else 1.0
 
 
 def _ascend(
-    discriminator: Discriminator, samples: list[Sample], logs: Tensor, start: Tensor, rates: list[float]
+    discriminator: Discriminator, samples: list[Sample], logs: Tensor, start: Tensor, rates: Sequence[float]
 ) -> Tensor:
     picks = _pick(samples, len(rates), "ascent")
     evidence = min(len({id(each.level) for each in picks}), 10)  # about how many samples share the prior
 
     def log_posterior(logs: Tensor, iteration: int) -> Tensor:
-        prior = (logs - start).square().sum() / (2 * _PRIOR_DEVIATION**2 * evidence)
+        prior = (logs - start).square().sum() / (2 * tuned.PRIOR_DEVIATION**2 * evidence)
         return _fit(discriminator, picks[iteration], logs, iteration)[1] - prior
 
     return ascend(log_posterior, logs, rates) if picks else logs
@@ -104,7 +99,7 @@ def _pick(samples: list[Sample], count: int, purpose: str) -> list[Sample]:
     ).cpu()
     if not sizes.sum() > 0:
         return []
-    order = torch.randperm(count, generator=usable[0].level.run.generator(purpose), device="cpu")
+    order = torch.randperm(count, generator=usable[0].level.streams.generator(purpose), device="cpu")
     return [
         usable[index]
         for index in torch.searchsorted(sizes.cumsum(0) / sizes.sum(), (order.to(sizes.dtype) + 0.5) / count)
@@ -114,8 +109,8 @@ def _pick(samples: list[Sample], count: int, purpose: str) -> list[Sample]:
 def _fit(discriminator: Discriminator, sample: Sample, logs: Tensor, salt: int) -> tuple[Tensor, Tensor]:
     """For θ ~ N(0, σ² / strength) and noise N(0, σ²): each policy's best σ², and the mean log-likelihood there."""
     level, targets = sample.level, sample.targets
-    features = discriminator.at(level, level.run.group.share(logs[:-1])).features
-    most = _PILOT_STEPS if level.run.horizon == 1 and features.size < 256 else _PILOT_STEPS // 2
+    features = discriminator.at(level, level.group.share(logs[:-1])).features
+    most = tuned.PILOT_STEPS if level.run.horizon == 1 and features.size < 256 else tuned.PILOT_STEPS // 2
     if level.size > most * 1.1:
         rows = level.sample(most, salt)
         features, targets = features.select(rows), targets[rows]
@@ -123,7 +118,7 @@ def _fit(discriminator: Discriminator, sample: Sample, logs: Tensor, salt: int) 
     targets, _ = _standardized(level, targets, size)
     system, moments = ridge(features, logs[-1].exp() / level.count), features.logged(targets)
     unexplained = (level.mean(targets.square()) - (moments * system.solve(moments)).sum(0)) / features.share
-    noise = unexplained.clamp(min=0) + _LEAST_NOISE
+    noise = unexplained.clamp(min=0) + tuned.LEAST_NOISE
     return noise, -(size * noise.log().mean() + system.log_determinant()) / 2
 
 

@@ -1,26 +1,46 @@
 """The logs cut into levels: at each, the logged pairs, and what the target policies would do in the same states."""
 
-import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from qmmr_torch.data.episodes import Episodes, move
 from qmmr_torch.data.spaces import Observations, Space, leaves, map_leaves
+from qmmr_torch.levels.devices import WIDE
 from qmmr_torch.levels.group import Group
+from qmmr_torch.levels.streams import Streams
 from qmmr_torch.policies.target import ActionMix, Target
 
 _KEPT_BYTES = 2**27
-_GOLDEN = (5**0.5 - 1) / 2
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Placed:
+    """Where the data is worked on: the processes with their device, and the random streams."""
+
+    group: Group
+    streams: Streams
+    wide: ClassVar[torch.dtype] = WIDE
+
+    @property
+    def device(self) -> torch.device:
+        return self.group.device
+
+    def zeros(self, *shape: int) -> Tensor:
+        return torch.zeros(shape, dtype=self.wide, device=self.device)
+
+    def total(self, part: Tensor) -> Tensor:
+        """Sum over the processes."""
+        return self.group.total(part)
 
 
 @dataclass(frozen=True, eq=False)
-class Level:
-    """k logged pairs and m ≥ k states: those of the pairs, then those that episodes reached just as they were cut.
+class Level(_Placed):
+    """k logged pairs and m ≥ k states: those of the pairs, then those that episodes reached as they were truncated.
 
     Index tensors lie on the CPU, and all else on the run's device.
     """
@@ -44,12 +64,12 @@ class Level:
 
     @property
     def rows(self) -> Tensor:
-        """[m], each state's row in the logs; for a state after a cut, one past its episode's last row."""
+        """[m], each state's row in the logs; for a truncated episode's final state, one past its last row."""
         return self.run.episodes.offsets[self.owners] + self.steps
 
     def mean(self, values: Tensor) -> Tensor:
         """Σ values / n over the first axis."""
-        return self.run.group.total(values.sum(0)) / self.count
+        return self.total(values.sum(0)) / self.count
 
     def norm(self, values: Tensor) -> Tensor:
         """‖values‖_n over the first axis."""
@@ -57,16 +77,16 @@ class Level:
 
     def sample(self, most: int, salt: int = 0) -> Tensor:
         """About `most` of the logged pairs, evenly spread, and the same ones however the episodes are sharded."""
-        keys = self.run.keys(self.episodes, self.steps[: len(self.actions)], salt)
+        keys = self.streams.keys(self.episodes, self.steps[: len(self.actions)], salt)
         return (keys * self.size < most).nonzero()[:, 0]
 
     def generator(self, purpose: str) -> torch.Generator:
         """A CPU random stream of this level's own, the same on every device and in every process."""
-        return self.run.generator(f"{purpose} {self.step}")
+        return self.streams.generator(f"{purpose} {self.step}")
 
 
 @dataclass(frozen=True, eq=False)
-class Levels:
+class Levels(_Placed):
     """One run's data. Levels are read and moved to the device when asked for, and kept only while they are small."""
 
     episodes: Episodes
@@ -74,9 +94,8 @@ class Levels:
     horizon: int
     discount: float
     reward_range: tuple[float, float]
-    group: Group
-    seed: int
     share: float = 1.0  # of the episodes that take part
+    shared: dict[Any, Any] = field(default_factory=dict)  # work on the logs alone, kept for all policies
     _kept: dict[int, Level] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -90,7 +109,7 @@ class Levels:
         if step in self._kept:
             return self._kept[step]
         logged = (self.lengths > step).nonzero()[:, 0]
-        arrived = (self.lengths == step).logical_and_(self.cut_with_state).nonzero()[:, 0]
+        arrived = (self.lengths == step).logical_and_(self.truncated_with_state).nonzero()[:, 0]
         owners = torch.cat([logged, arrived])
         level = self.assemble(step, owners, torch.full_like(owners, step), len(logged), self.count, self._sizes[step])
         parts = [*leaves(level.observations), *(mix.probabilities for mix in level.mixes)]
@@ -114,40 +133,34 @@ class Levels:
         mixes = [target.mix(observations, step, rows if target.per_row else None) for target in self.targets]
         actions = move(episodes.actions[rows[:logged]], device)
         rewards = move(episodes.rewards[rows[:logged]], device).to(self.wide)
-        return Level(self, step, count, size, owners, steps, observations, actions, rewards, mixes)
+        data = (step, count, size, owners, steps, observations, actions, rewards, mixes)
+        return Level(self, *data, group=self.group, streams=self.streams)
 
     def unfinished(self, level: Level) -> tuple[Tensor, Tensor] | None:
-        """The pairs whose next state is known, and those cut with no next state; None if no process has such a cut."""
+        """The pairs whose next state is known, and those truncated without one; None if no process has the latter."""
         if not self.loses_states(level.step):
             return None
         last, episodes = self.lengths[level.episodes] == level.step + 1, level.episodes
-        known = ~last | self.cut_with_state[episodes]
+        known = ~last | self.truncated_with_state[episodes]
         return known.nonzero()[:, 0], (~known & ~self.episodes.terminated[episodes]).nonzero()[:, 0]
+
+    def of_policies(self, indices: Iterable[int]) -> "Levels":
+        """The same levels, for some of the policies."""
+        return replace(self, targets=[self.targets[index] for index in indices], _kept={})
 
     def subset(self, most: int) -> "Levels":
         """The same levels, for about `most` of the episodes."""
         return self if most >= self.count else replace(self, share=most / self.count, _kept={})
 
     def keys(self, owners: Tensor, steps: Tensor | int = 0, salt: int = 0) -> Tensor:
-        """Numbers spread evenly over [0, 1) that depend on a step's place in the whole dataset alone."""
-        place = (owners + self._first).double() * _GOLDEN
-        return (place + torch.as_tensor(steps, device="cpu").double() * 2**0.5 + salt * 3**0.5) % 1
+        return self.streams.keys(owners, steps, salt)
 
     def generator(self, purpose: str) -> torch.Generator:
-        digest = hashlib.blake2s(f"{purpose} {self.seed}".encode(), digest_size=7).digest()
-        return torch.Generator("cpu").manual_seed(int.from_bytes(digest))
-
-    def zeros(self, *shape: int) -> Tensor:
-        return torch.zeros(shape, dtype=self.wide, device=self.device)
+        return self.streams.generator(purpose)
 
     @property
-    def device(self) -> torch.device:
-        return self.group.device
-
-    @property
-    def wide(self) -> torch.dtype:
-        """The type of weights, moments and small linear systems."""
-        return torch.float32 if self.device.type == "mps" else torch.float64
+    def seed(self) -> int:
+        return self.streams.seed
 
     @property
     def action_space(self) -> Space:
@@ -170,18 +183,18 @@ class Levels:
         return self.group.count(int((self.lengths >= 0).sum()))
 
     @cached_property
-    def cut_with_state(self) -> Tensor:
-        """[episodes], whether an episode was cut in a state that the logs show and the policies can act in."""
+    def truncated_with_state(self) -> Tensor:
+        """[episodes], whether an episode was truncated in a state that the logs show and the policies can act in."""
         usable = self.episodes.final_observations is not None and not any(target.per_row for target in self.targets)
         return ~self.episodes.terminated & usable
 
-    def loses_states(self, step: int) -> bool:
-        """Whether an episode was cut after this step, before the horizon and in an unknown state."""
-        return step + 1 < self.horizon and self._lost[step] > 0
+    @property
+    def cut_with_state(self) -> Tensor:
+        return self.truncated_with_state
 
-    @cached_property
-    def _first(self) -> int:
-        return int(self.group.gather(torch.tensor(len(self.episodes), device="cpu"))[: self.group.rank].sum())
+    def loses_states(self, step: int) -> bool:
+        """Whether an episode was truncated after this step, before the horizon and in an unknown state."""
+        return step + 1 < self.horizon and self._lost[step] > 0
 
     @cached_property
     def lengths(self) -> Tensor:
@@ -196,9 +209,9 @@ class Levels:
 
     @cached_property
     def _lost(self) -> list[int]:
-        return self._endings((self.lengths > 0) & ~self.episodes.terminated & ~self.cut_with_state).tolist()
+        return self._endings((self.lengths > 0) & ~self.episodes.terminated & ~self.truncated_with_state).tolist()
 
     def _endings(self, chosen: Tensor) -> Tensor:
         """How many chosen episodes end at each step; the entry after the horizon holds all the later ones."""
         steps = (self.lengths[chosen] - 1).clamp(max=self.horizon)
-        return self.group.total(steps.bincount(minlength=self.horizon + 1))
+        return self.total(steps.bincount(minlength=self.horizon + 1))

@@ -3,10 +3,9 @@
 import math
 from numbers import Integral, Real
 
-import torch
-
 from qmmr_torch.data.episodes import Episodes
 from qmmr_torch.errors import InputError
+from qmmr_torch.levels.devices import resolve_device as resolve_device
 
 MAX_HORIZON = 1_000_000
 
@@ -31,32 +30,19 @@ def check_count(name: str, value: object, low: int = 1, high: int = 2**63 - 1) -
         raise InputError(f"{name} must be at most {high:,}, not {value!r}.")
 
 
-def resolve_device(device: str | torch.device) -> torch.device:
-    """ "auto" is a GPU where there is one."""
-    if device == "auto":
-        device = "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
-    try:
-        chosen = torch.device(device)
-        torch.zeros(1, device=chosen).item()
-    except (RuntimeError, TypeError, AssertionError, ImportError) as error:
-        reason = str(error).splitlines()[0]
-        raise InputError(f"device={device!r} cannot be used here ({reason}). Try 'auto' or 'cpu'.") from error
-    return chosen
-
-
 def resolve_horizon(episodes: Episodes, horizon: int | None) -> int:
     return check_horizon(horizon, int(episodes.lengths.max()), int((~episodes.terminated).sum()))
 
 
-def check_horizon(horizon: int | None, longest: int, cut: int) -> int:
-    """The longest episode by default. Logs say nothing of later steps, unless no episode was cut."""
+def check_horizon(horizon: int | None, longest: int, truncated: int) -> int:
+    """The longest episode by default. Logs say nothing of later steps, unless none was truncated."""
     if horizon is None:
         return longest
     check_count("horizon", horizon, high=MAX_HORIZON)
-    if horizon > longest and cut:
+    if horizon > longest and truncated:
         raise InputError(
             f"horizon={horizon} is longer than the longest episode ({longest} steps), and "
-            f"{cut:,} episodes were cut, not terminated, so the logs say nothing of the "
+            f"{truncated:,} episodes were cut, not terminated, so the logs say nothing of the "
             f"later steps. Use horizon={longest} or less, or stationary=True if the dynamics do not depend on time."
         )
     return int(horizon)

@@ -64,7 +64,7 @@ class ImportanceSampled(Solver):
                 f"The importance ratios overflow at step {level.step}. Check the behavior's probabilities, "
                 "or use the solver without ImportanceSampled, which needs none."
             )
-        # A state reached at a cut has no logged action, so it keeps the policy's own mean.
+        # A truncated episode's final state has no logged action, so it keeps the policy's own mean.
         on_target = torch.cat([torch.zeros_like(ratios), previous[len(ratios) :]])
         return Problem(level, previous, on_target, previous[: len(ratios)] * ratios)
 

@@ -34,7 +34,7 @@ class NoRegretWeights(_NoRegret):
 
     def solve(self, problem: Problem, functions: Functions) -> Solution:
         level, mass, moments = problem.level, problem.mass, problem.moments(functions.features)
-        weights = torch.nn.Parameter(level.run.zeros(len(level.actions), len(mass)))
+        weights = torch.nn.Parameter(level.zeros(len(level.actions), len(mass)))
         average, squares, curves = torch.zeros_like(weights.data), torch.zeros_like(mass), []
         for step in range(self.steps):
             average = average.lerp(weights.data, 1 / (step + 1))
@@ -64,7 +64,7 @@ class NoRegretFunctions(_NoRegret):
 
     def solve(self, problem: Problem, functions: Functions) -> Solution:
         level, features, mass = problem.level, functions.features, problem.mass
-        target, average = problem.moments(features), level.run.zeros(len(level.actions), len(mass))
+        target, average = problem.moments(features), level.zeros(len(level.actions), len(mass))
         coefficients, constant = torch.zeros_like(target), torch.zeros_like(mass)
         squares, mass_squares, reach, curves = constant, constant, constant, []
         for step in range(self.steps):

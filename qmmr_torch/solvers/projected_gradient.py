@@ -46,14 +46,14 @@ class ProjectedGradient(Solver):
 
     def solve(self, problem: Problem, functions: Functions) -> Solution:
         level, mass, curves = problem.level, problem.mass, []
-        weights = torch.nn.Parameter(level.run.zeros(len(level.actions), len(mass)))
+        weights = torch.nn.Parameter(level.zeros(len(level.actions), len(mass)))
         for step in range(self.steps):
             if step == self.steps // 2:
                 functions = problem.train(functions, weights.data)
             features = functions.features
             if step in (0, self.steps // 2):
                 preconditioner, target = ridge(features, float(self.penalty)), problem.moments(features)
-            if features.emphasis is not None and step < self.steps - 1:
+            if features.focused and step < self.steps - 1:
                 # A class that only approximates Q overshoots beside its cliffs, and negative weights collect that.
                 weights.data.clamp_(min=0)
             # The payoff is linear in the weights, so their gradient is the best response's values at the logged pairs.

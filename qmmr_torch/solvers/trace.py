@@ -36,7 +36,7 @@ class Trace:
         self.matching_loss[step], self.second_moment[step] = solution.losses[-1], solution.second_moments[-1]
         self.mass[step], self.rewards[step] = level.mean(weights), level.mean(weights * level.rewards[:, None])
         largest = torch.cat([weights.abs(), self.leverage[step, None]]).amax(0)
-        self.leverage[step], self.pressed[step] = level.run.group.gather(largest).amax(0), solution.pressed
+        self.leverage[step], self.pressed[step] = level.group.gather(largest).amax(0), solution.pressed
 
     @property
     def estimate(self) -> Tensor:

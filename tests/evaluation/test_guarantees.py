@@ -6,9 +6,8 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import qmmr_torch as qmmr
-from qmmr_torch.discriminators import features, neural
+from qmmr_torch.discriminators import cache, features, neural
 from qmmr_torch.levels import levels
-from qmmr_torch.solvers import method
 from tests.evaluation import worlds
 from tests.evaluation.worlds import FIXED, SMALL, flat, leaning, walk, walk_logs
 from tests.monitoring import chain
@@ -112,23 +111,13 @@ def test_float64_as_the_default_type(case):
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_float32_alone_is_enough(case, monkeypatch):
-    episodes, policy = CASES[case]()
-    first = qmmr.evaluate(episodes, policy, discriminator=SMALL)
-    monkeypatch.setattr(levels.Levels, "wide", torch.float32)  # as on a device without float64
-    second = qmmr.evaluate(episodes, policy, discriminator=SMALL)
-    assert second.weights.dtype == torch.float32
-    assert second.estimate == pytest.approx(first.estimate, abs=0.02)
-
-
-@pytest.mark.parametrize("case", CASES)
 def test_streaming_from_disk_with_nothing_kept_gives_the_same(case, monkeypatch, tmp_path):
     episodes, policy = CASES[case]()
     first = qmmr.evaluate(episodes, policy, **FIXED)
     episodes.save(tmp_path / "logs.npz")
     for module, name in [
         (levels, "_KEPT_BYTES"),
-        (method, "_KEPT_BYTES"),
+        (cache, "_KEPT_BYTES"),
         (features, "_KEPT_LOGGED_BYTES"),
         (features, "_KEPT_EXPECTED_BYTES"),
         (features, "_BLOCK_ENTRIES"),

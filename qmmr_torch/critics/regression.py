@@ -1,0 +1,64 @@
+"""Fitted-Q evaluation: a ridge regression of Q in each level's features, from the last level to the first."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from qmmr_torch import tuned
+from qmmr_torch.discriminators.ridge import Ridge
+from qmmr_torch.levels.levels import Level, Levels
+from qmmr_torch.solvers.method import Method
+
+
+@dataclass(frozen=True)
+class Fit:
+    """One level of fitted-Q evaluation: `targets` r + γV(s′) and `fitted` Q are [k, P]; `values` V is [m, P]."""
+
+    level: Level
+    system: Ridge
+    targets: Tensor
+    fitted: Tensor
+    values: Tensor
+    coefficients: Tensor
+    fitted_cut: Tensor  # what brings `fitted` within the possible returns
+    value_cut: Tensor  # likewise for `values`
+    surprise: Tensor | None  # [k, P], where some were truncated in an unknown state: the rest's V(s′) less its fit
+
+
+def backward(run: Levels, method: Method, weights: Tensor | None = None) -> Iterator[Fit]:
+    """Fit the levels from the last to the first. Where `weights` are judged, each is fitted to possible values only."""
+    following = run.zeros(len(run.episodes), len(run.targets))
+    for step in reversed(range(len(run))):
+        level = run[step]
+        features = method.functions(level, weights).features
+        future, surprise = following[level.episodes], None
+        if unfinished := run.unfinished(level):
+            known, lost = unfinished
+            coefficients, constant = method.critic(features.select(known)).regress(future[known], tuned.RIDGE_STEPS)
+            usual = features.at_logged(coefficients) + constant
+            future[lost], surprise = usual[lost], torch.zeros_like(future)
+            surprise[known] = (future - usual)[known]
+        system, targets = method.critic(features), level.rewards[:, None] + run.discount * future
+        coefficients, constant = system.regress(targets, tuned.RIDGE_STEPS)
+        fitted, values = features.at_logged(coefficients) + constant, features.at_target(coefficients) + constant
+        fitted_cut, value_cut = (0 * fitted, 0 * values) if weights is None else cuts(level, fitted, values, [step])
+        following[level.owners] = values + value_cut
+        yield Fit(level, system, targets, fitted, values, coefficients, fitted_cut, value_cut, surprise)
+
+
+def cuts(level: Level, fitted: Tensor, values: Tensor, steps: Sequence[int]) -> tuple[Tensor, Tensor]:
+    """What to add to Q [k, C] and V [m, C] to keep Q possible at `steps`: one step, or one for each column.
+
+    The actions that were not logged are cut together, as their mean. With two actions that is exact.
+    """
+    low, high = values.new_tensor([level.run.values_from(step) for step in steps]).T
+    chances, logged = torch.zeros_like(values), torch.zeros_like(values)
+    logged[: len(fitted)] = fitted
+    if level.mixes[0].exact:
+        taken = level.run.action_space.index(level.actions)[:, None]
+        chances[: len(fitted)] = torch.cat([mix.probabilities.gather(1, taken) for mix in level.mixes], 1)
+    logged_cut, others = logged.clamp(low, high) - logged, values - chances * logged
+    others_cut = others.clamp(low * (1 - chances), high * (1 - chances)) - others
+    return logged_cut[: len(fitted)], chances * logged_cut + others_cut

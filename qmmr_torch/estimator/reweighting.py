@@ -1,0 +1,29 @@
+"""Q-MMR: the paper's Algorithm 1."""
+
+from collections.abc import Callable
+
+from qmmr_torch.estimator.checkpoints import Checkpoint
+from qmmr_torch.levels.levels import Levels
+from qmmr_torch.solvers.method import Method
+from qmmr_torch.solvers.protocol import Solution
+from qmmr_torch.solvers.trace import Trace
+
+Report = Callable[[Trace, int, Solution | None], None]
+
+
+def reweight(run: Levels, method: Method, checkpoint: Checkpoint | None, report: Report) -> Trace:
+    """Algorithm 1: level by level, weights on the logged pairs that match the last level's weights followed by π."""
+    trace = Trace.empty(run, run.count, run.horizon)
+    previous = run.zeros(len(run.episodes), len(run.targets)) + 1
+    for level in run:
+        functions = method.functions(level, trace.weights)
+        problem = method.solver.pose(level, previous[level.owners])
+        solution = checkpoint.load(problem, functions.features) if checkpoint else None
+        if solution is None:
+            solution = method.solver.solve(problem, functions)
+            if checkpoint:
+                checkpoint.save(problem, functions.features, solution)
+        trace.record(level, solution)
+        previous[level.episodes] = method.carry(level, functions.features, solution.weights)
+        report(trace, level.step, solution)
+    return trace

@@ -1,0 +1,97 @@
+"""One run from its request to its results: choose the scales, reweight, criticize and assess."""
+
+import os
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from qmmr_torch.data.episodes import Episodes
+from qmmr_torch.estimator.checkpoints import Checkpoint
+from qmmr_torch.estimator.pooling import reweight_pooled
+from qmmr_torch.estimator.request import Request
+from qmmr_torch.estimator.reweighting import Report, reweight
+from qmmr_torch.estimator.tuning import tune_by_level
+from qmmr_torch.levels.devices import full_precision
+from qmmr_torch.levels.levels import Levels
+from qmmr_torch.observers import LevelReport, Observer
+from qmmr_torch.solvers.protocol import Solution
+from qmmr_torch.solvers.trace import Trace
+from qmmr_torch.uncertainty.assessment import Assessment, assess
+from qmmr_torch.uncertainty.critic import criticize
+
+DefaultObservers = Callable[[str | os.PathLike[str] | None], Sequence[Observer]]
+
+
+def run_request(
+    request: Request, episodes: Episodes, policies: dict[str, object], default_observers: DefaultObservers
+) -> tuple[Levels, dict[str, Assessment]]:
+    """Evaluate named policies, in as few passes as can share a function class.
+
+    `default_observers(log_dir)` watch the first process, beside the request's own observers.
+    """
+    with torch.inference_mode(False), torch.no_grad(), full_precision(), ExitStack() as stack:
+        everyone = request.levels(episodes, list(policies.values()))
+        names, settings = list(policies), request.settings(everyone)
+        assessments: dict[str, Assessment] = {}
+        request.method(everyone)  # a bad pairing is refused before anything is written
+        observers = [*(default_observers(request.log_dir) if everyone.group.rank == 0 else ()), *request.observers]
+        for observer in observers:
+            stack.callback(observer.close)
+            observer.start(names, everyone.horizon, settings)
+        # A class for sampled actions is built around the policy's own actions, and cannot be shared.
+        shared = not request.stationary and all(
+            target.exact and target.action_space == everyone.action_space for target in everyone.targets
+        )
+        passes = [range(len(names))] if shared else [range(index, index + 1) for index in range(len(names))]
+        for indices in passes:
+            run = everyone.of_policies(indices)
+            folder = request.checkpoint
+            if folder is not None and len(passes) > 1:
+                folder = Path(folder) / f"policy-{indices[0]}"
+            own = [names[index] for index in indices]
+            checkpoint = None if folder is None else Checkpoint(folder, run, settings)
+            found = _one_pass(request, run, settings, checkpoint, _reporter(own, observers))
+            assessments.update(zip(own, found, strict=True))
+        for observer in observers:
+            observer.finish({name: each.result for name, each in assessments.items()})
+    return everyone, assessments
+
+
+def _one_pass(
+    request: Request, run: Levels, settings: dict[str, Any], checkpoint: Checkpoint | None, report: Report
+) -> list[Assessment]:
+    """Choose the scales, reweight, let the critic judge the weights, and assess."""
+    method = request.method(run)
+    if request.stationary:
+        method, trace, critique = reweight_pooled(run, method)
+        for step in range(run.horizon):
+            report(trace, step, None)
+        return assess(run, method, trace, critique, settings)
+    if method.solver.automatic:
+        saved = checkpoint and checkpoint.choice
+        method = method.with_choice(saved) if saved else tune_by_level(run, method)
+    if checkpoint:
+        checkpoint.begin(method.choice)
+    trace = reweight(run, method, checkpoint, report)
+    return assess(run, method, trace, criticize(run, method, trace), settings)
+
+
+def _reporter(names: list[str], observers: Sequence[Observer]) -> Report:
+    def report(trace: Trace, step: int, solution: Solution | None) -> None:
+        estimates = (trace.discounts[: step + 1] * trace.rewards[: step + 1]).sum(0)
+        losses = solution.losses if solution else trace.matching_loss[step, None]
+        moments = solution.second_moments if solution else trace.second_moment[step, None]
+        sizes = trace.effective_sample_size(step)
+        for policy, name in enumerate(names):
+            weights = solution.weights[:, policy] if solution else None
+            curves = losses[:, policy], moments[:, policy]
+            level = LevelReport(
+                name, step, weights, curves[0][-1], curves[1][-1], sizes[policy], estimates[policy], *curves
+            )
+            for observer in observers:
+                observer.level(level)
+
+    return report
