@@ -12,6 +12,7 @@ from torch.distributions import Distribution
 from qmmr_torch.data.episodes import Episodes
 from qmmr_torch.data.spaces import Layout, Observations, Space, leaves
 from qmmr_torch.policies.calling import Caller
+from qmmr_torch.policies.placement import on_one_device
 from qmmr_torch.policies.shaping import standardize
 
 # Bounds on one call of a policy, so that its activations fit in memory.
@@ -54,7 +55,8 @@ class Policy:
 
     @torch.no_grad()
     def __call__(self, observations: Observations, step: int = 0, rows: Tensor | None = None) -> Distribution:
-        return standardize(self.act(observations, step, rows), len(leaves(observations)[0]), self.action_space)
+        output = on_one_device(self.act(observations, step, rows))
+        return standardize(output, len(leaves(observations)[0]), self.action_space)
 
 
 class Adapter(ABC):

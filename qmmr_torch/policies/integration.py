@@ -1,30 +1,16 @@
-"""Expectations under a standardized action distribution: exact sums, stratified samples, and densities."""
+"""The probabilities of a standardized action distribution: of all its actions, or of the logged ones."""
 
 import copy
 import math
 
 import torch
 from torch import Tensor
-from torch.distributions import (
-    Categorical,
-    Distribution,
-    Independent,
-    Laplace,
-    MultivariateNormal,
-    Normal,
-    TransformedDistribution,
-    Uniform,
-)
+from torch.distributions import Categorical, Distribution
 
 from qmmr_torch.data.spaces import Space
-from qmmr_torch.policies.distributions import (
-    Blend,
-    Clipped,
-    Deterministic,
-    Joint,
-    categorical_log_prob,
-    sum_event,
-)
+from qmmr_torch.policies.distributions import Blend, Deterministic, Joint, categorical_log_prob, sum_event
+from qmmr_torch.policies.noise import Noise
+from qmmr_torch.policies.sampling import one_sample
 from qmmr_torch.policies.shaping import unwrap
 
 
@@ -49,19 +35,6 @@ def all_probabilities(distribution: Distribution, space: Space) -> Tensor:
     return joint
 
 
-def weighted_samples(distribution: Distribution, count: int) -> tuple[Tensor, list[float]]:
-    """Actions `[m, B, ...]` and their m weights, whose weighted sum of any function is unbiased."""
-    if isinstance(distribution, Deterministic):
-        return distribution.value.unsqueeze(0), [1.0]
-    if isinstance(distribution, Blend):
-        main, main_weights = weighted_samples(distribution.main, count)
-        other, other_weights = weighted_samples(distribution.other, count)
-        share = distribution.epsilon
-        weights = [(1 - share) * weight for weight in main_weights] + [share * weight for weight in other_weights]
-        return torch.cat([main, other.to(main)]), weights
-    return _stratified(distribution, count), [1 / count] * count
-
-
 def log_density(distribution: Distribution, actions: Tensor) -> Tensor:
     """`[B]`: the log-probability of 0-based `actions`, −inf where the distribution never goes, NaN if it is broken."""
     core = unwrap(distribution)
@@ -69,54 +42,12 @@ def log_density(distribution: Distribution, actions: Tensor) -> Tensor:
         return core.combine(log_density(core.main, actions), log_density(core.other, actions))
     if isinstance(core, Categorical):
         return sum_event(categorical_log_prob(core, actions.to(core.probs.device)), distribution)
-    like = core.flat.probs if isinstance(core, Joint) else _stratified(distribution, 1)[0]
+    like = core.flat.probs if isinstance(core, Joint) else one_sample(distribution, Noise())
     if isinstance(core, Joint | Deterministic):
         return core.log_prob(actions.to(like.device))
     values = _unvalidated(distribution).log_prob(actions.to(like))
     impossible = values.isnan() | _outside(distribution, actions.to(like))
     return values.masked_fill(impossible, -math.inf).masked_fill(sum_event(like, distribution).isnan(), math.nan)
-
-
-def _stratified(distribution: Distribution, count: int) -> Tensor:
-    if isinstance(distribution, Independent):
-        return _stratified(distribution.base_dist, count)
-    if isinstance(distribution, Clipped):
-        return _stratified(distribution.normal, count).clamp(distribution.low, distribution.high)
-    if isinstance(distribution, Joint):
-        return distribution.unravel(_stratified(distribution.flat, count))
-    if (
-        isinstance(distribution, TransformedDistribution)
-        and type(distribution).sample is TransformedDistribution.sample
-    ):
-        samples = _stratified(distribution.base_dist, count)
-        for transform in distribution.transforms:
-            samples = transform(samples)
-        return samples
-    if type(distribution) in (Normal, Laplace, Uniform):  # a subclass may draw in its own way
-        return distribution.icdf(_quantiles(distribution.mean, count))
-    if type(distribution) is MultivariateNormal:
-        noise = torch.special.ndtri(_quantiles(distribution.loc, count))
-        return distribution.loc + torch.einsum("...ij,m...j->m...i", distribution.scale_tril, noise)
-    if isinstance(distribution, Categorical):
-        cumulative = distribution.probs.cumsum(-1)
-        levels = (_quantiles(cumulative[..., 0], count) * cumulative[..., -1]).movedim(0, -1).contiguous()
-        # NaN probabilities give an index past the end, which the caller's range check reports.
-        return torch.searchsorted(cumulative, levels).movedim(-1, 0)
-    return distribution.sample(torch.Size([count]))
-
-
-def _quantiles(like: Tensor, count: int) -> Tensor:
-    """`[count, *like.shape]` uniform numbers: a Latin hypercube, in mirrored pairs when `count` is even."""
-    dtype = torch.promote_types(like.dtype, torch.float32)
-    paired = count % 2 == 0
-    draws = count // 2 if paired else count
-    order, within, side = torch.rand((3, *like.shape, draws), device=like.device, dtype=dtype)
-    quantiles = (order.argsort(-1) + within) / count
-    if paired:
-        quantiles = torch.where(side < 0.5, quantiles, 1 - quantiles)
-        quantiles = torch.cat([quantiles, 1 - quantiles], -1)
-    margin = torch.finfo(dtype).eps
-    return quantiles.clamp(margin, 1 - margin).movedim(-1, 0)
 
 
 def _unvalidated(distribution: Distribution) -> Distribution:

@@ -1,7 +1,7 @@
 """The target policy as the estimators see it: finite mixtures of actions, checked, on the chosen device."""
 
-import hashlib
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import torch
@@ -13,12 +13,16 @@ from qmmr_torch.data.spaces import Observations, leaves, map_leaves
 from qmmr_torch.errors import InputError
 from qmmr_torch.policies.binding import Setting
 from qmmr_torch.policies.distributions import first_codes
-from qmmr_torch.policies.integration import all_probabilities, log_density, weighted_samples
+from qmmr_torch.policies.integration import all_probabilities, log_density
+from qmmr_torch.policies.noise import Noise, hashed_seed
 from qmmr_torch.policies.protocol import as_policy, seeded
+from qmmr_torch.policies.sampling import choose, one_sample, weighted_samples
 from qmmr_torch.policies.shaping import misfit
 
 _MOST_ENUMERATED = 4096
 _MOST_ENUMERATED_COMBINATIONS = 256
+
+_Batches = Iterator[tuple[slice, Distribution]]
 
 
 @dataclass(frozen=True)
@@ -55,16 +59,38 @@ class Target:
         self._choices = space.enumerate(self.device).unsqueeze(0) if self.exact else None
 
     @torch.no_grad()
-    def mix(self, observations: Observations, step: int, rows: Tensor | None = None) -> ActionMix:
+    def mix(
+        self, observations: Observations, step: int, rows: Tensor | None = None, keys: Tensor | None = None
+    ) -> ActionMix:
         """The policy's actions at `observations`, which are the flat `rows` of the logs, or None for other states.
 
-        Samples depend on the seed, the step and the batch, and not on earlier calls.
+        Samples depend on the seed and the step, and neither on the device nor on earlier calls. `keys`, `[B]` integers,
+        tell a step's states apart: a state then gets the same samples in any batch. Without keys, samples depend on
+        the batch, and are those by which a version 1 checkpoint knows its policy.
         """
         if not len(leaves(observations)[0]):
             return self._empty_mix()
         with seeded(self._seed_at(step)):
-            distributions = (distribution for _, distribution in self._batches(observations, step, rows))
-            return self._enumerated(distributions, step) if self.exact else self._sampled(distributions, step)
+            batches = self._batches(observations, step, rows)
+            return self._enumerated(batches, step) if self.exact else self._sampled(batches, step, keys)
+
+    @torch.no_grad()
+    def sample(self, observations: Observations, step: int, generator: torch.Generator) -> Tensor:
+        """One action a state, `[B, *action shape]` as logged, at states that need not be in the logs.
+
+        The randomness comes from the CPU `generator` alone, and is the same on every device. A policy that fails at
+        these states, or that is given by logged row, raises `InputError`.
+        """
+        if not len(leaves(observations)[0]):
+            return self._empty_mix().actions.flatten(0, 1)[:0]
+        with seeded(int(torch.randint(2**62, (), generator=generator, device="cpu"))):
+            batches = self._batches(observations, step, None)
+            if self.exact:
+                mix = self._enumerated(batches, step)
+                return mix.actions[0, choose(mix.probabilities, 1, Noise())[0]]
+            with _sampling_at(step):
+                actions = self._join([one_sample(distribution, Noise()) for _, distribution in batches])
+        return self._as_logged(actions, step)
 
     @torch.no_grad()
     def log_prob(self, observations: Observations, actions: Tensor, step: int, rows: Tensor | None = None) -> Tensor:
@@ -87,9 +113,9 @@ class Target:
             actions = torch.zeros((0, 1, *self.action_space.shape), device=self.device, dtype=dtype)
         return ActionMix(actions, actions.new_zeros((0, actions.shape[1]), dtype=torch.float32), self.exact)
 
-    def _enumerated(self, distributions: Iterator[Distribution], step: int) -> ActionMix:
+    def _enumerated(self, batches: _Batches, step: int) -> ActionMix:
         assert self._choices is not None
-        probabilities = self._join([all_probabilities(each, self.action_space) for each in distributions])
+        probabilities = self._join([all_probabilities(each, self.action_space) for _, each in batches])
         totals = probabilities.sum(-1, keepdim=True)
         # The tolerance allows for a policy that computes in half precision.
         if not bool(((totals - 1).abs() < 0.02).all() & (probabilities >= 0).all()):
@@ -103,15 +129,19 @@ class Target:
             raise self._out_of_range(step)
         return ActionMix(self._choices, probabilities / totals, exact=True)
 
-    def _sampled(self, distributions: Iterator[Distribution], step: int) -> ActionMix:
+    def _sampled(self, batches: _Batches, step: int, keys: Tensor | None) -> ActionMix:
         parts = []
-        for distribution in distributions:
-            try:
-                samples, weights = weighted_samples(distribution, self.samples)
-            except (RuntimeError, NotImplementedError) as error:
-                raise InputError(f"The policy's distribution cannot be sampled at step {step}: {error!r}") from error
+        for part, distribution in batches:
+            noise = Noise(None if keys is None else keys[part], self._seed_at(step))
+            with _sampling_at(step):
+                samples, weights = weighted_samples(distribution, self.samples, noise)
             parts.append(samples.movedim(0, 1))
-        actions = self._join(parts)
+        actions = self._as_logged(self._join(parts), step)
+        dtype = torch.float64 if actions.dtype == torch.float64 else torch.float32
+        probabilities = torch.tensor(weights, device=self.device, dtype=dtype).expand(len(actions), -1)
+        return ActionMix(actions, probabilities, exact=False)
+
+    def _as_logged(self, actions: Tensor, step: int) -> Tensor:
         if self.action_space.choices is None:
             if not bool(actions.isfinite().all()):
                 raise _not_finite(~actions.isfinite(), step)
@@ -119,13 +149,9 @@ class Target:
             ((actions < 0) | (actions >= actions.new_tensor(self.action_space.counts).view_as(self._starts))).any()
         ):
             raise self._out_of_range(step)
-        dtype = torch.float64 if actions.dtype == torch.float64 else torch.float32
-        probabilities = torch.tensor(weights, device=self.device, dtype=dtype).expand(len(actions), -1)
-        return ActionMix((actions + self._starts).contiguous(), probabilities, exact=False)
+        return (actions + self._starts).contiguous()
 
-    def _batches(
-        self, observations: Observations, step: int, rows: Tensor | None
-    ) -> Iterator[tuple[slice, Distribution]]:
+    def _batches(self, observations: Observations, step: int, rows: Tensor | None) -> _Batches:
         for start in range(0, len(leaves(observations)[0]), self._batch_rows):
             part = slice(start, start + self._batch_rows)
             batch = map_leaves(lambda array: array[part], observations)  # noqa: B023
@@ -138,14 +164,21 @@ class Target:
         return joined.to(self.device)
 
     def _seed_at(self, step: int) -> int:
-        # Hashed, so that no stream repeats one that the same seed gave to the collection of the logs.
-        return int.from_bytes(hashlib.blake2s(f"target {self.seed} {step}".encode(), digest_size=7).digest())
+        return hashed_seed(f"target {self.seed} {step}")
 
     def _out_of_range(self, step: int) -> InputError:
         return misfit(
             f"at step {step} it chooses outside their range (a distribution counts from 0, whatever the first action)",
             self.action_space,
         )
+
+
+@contextmanager
+def _sampling_at(step: int) -> Iterator[None]:
+    try:
+        yield
+    except (RuntimeError, NotImplementedError) as error:
+        raise InputError(f"The policy's distribution cannot be sampled at step {step}: {error!r}") from error
 
 
 def _not_finite(bad: Tensor, step: int) -> InputError:
