@@ -3,4 +3,5 @@ _target_: qmmr_torch.policies.StableBaselines
 model: ???  # a .zip file
 deterministic: false
 vec_normalize: null  # the file of VecNormalize's statistics
+action_masks: null  # for MaskablePPO: the observation's key or columns that hold the mask; false for none
 epsilon_greedy: 0.0

@@ -34,12 +34,13 @@ class Caller:
         self._device = next((tensor.device for tensor in tensors), None)
         self._dtype: torch.dtype | None = None
 
-    def __call__(self, observations: Observations, step: int) -> Any:
+    def __call__(self, observations: Observations, step: int, **options: Any) -> Any:
+        options = options | {"step": step} if self.step_dependent else options
         device, dtype = self._device, self._dtype
         arrays = leaves(observations)
         while True:
             try:
-                output = self._call(observations, step, device, dtype)
+                output = self._call(observations, options, device, dtype)
             except InputError:
                 raise
             except Exception as error:
@@ -53,7 +54,9 @@ class Caller:
                 self._device, self._dtype = device, dtype
                 return output
 
-    def _call(self, observations: Observations, step: int, device: torch.device | None, dtype: Any) -> Any:
+    def _call(
+        self, observations: Observations, options: dict[str, Any], device: torch.device | None, dtype: Any
+    ) -> Any:
         copy = map_leaves(
             lambda array: array.to(device=device, dtype=dtype if array.is_floating_point() else None, copy=True),
             observations,
@@ -65,7 +68,7 @@ class Caller:
         try:
             for module in training:
                 module.training = False
-            return self.function(copy, step=step) if self.step_dependent else self.function(copy)
+            return self.function(copy, **options)
         finally:
             for module in training:
                 module.training = True

@@ -65,9 +65,8 @@ class Clipped(_Unconstrained):
 
     def log_prob(self, value: Tensor) -> Tensor:
         score = (value - self.normal.loc) / self.normal.scale
-        below, above = torch.special.log_ndtr(torch.stack([score, -score]).cpu()).to(score.device)  # MPS lacks it
-        entries = torch.where(value == self.low, below, self.normal.log_prob(value))
-        return sum_event(torch.where(value == self.high, above, entries), self)
+        entries = torch.where(value == self.low, torch.special.log_ndtr(score), self.normal.log_prob(value))
+        return sum_event(torch.where(value == self.high, torch.special.log_ndtr(-score), entries), self)
 
 
 class Joint(_Unconstrained):

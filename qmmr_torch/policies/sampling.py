@@ -1,10 +1,9 @@
 """Stratified draws from a standardized action distribution, as transforms of the uniform numbers of a `Noise`."""
 
-import math
-
 import torch
 from torch import Tensor, distributions
 from torch.distributions import Categorical, Distribution, Independent, TransformedDistribution
+from torch.special import ndtri
 
 from qmmr_torch.policies.distributions import Blend, Clipped, Deterministic, Joint
 from qmmr_torch.policies.noise import Noise
@@ -89,7 +88,7 @@ def _by_key(distribution: Distribution, count: int, noise: Noise) -> Tensor | No
         return _log_gamma(both, count, noise).softmax(-1)[..., 0]
     if type(distribution) is distributions.StudentT:
         variance = distribution.df / 2 / _log_gamma(distribution.df / 2, count, noise).exp()
-        normal = _normal(_quantiles(distribution.loc, count, noise))
+        normal = ndtri(_quantiles(distribution.loc, count, noise))
         return distribution.loc + distribution.scale * variance.sqrt() * normal
     if type(distribution) is distributions.MixtureSameFamily:
         parts, axis = distribution.component_distribution, len(distribution.batch_shape) + 1
@@ -101,13 +100,13 @@ def _by_key(distribution: Distribution, count: int, noise: Noise) -> Tensor | No
 
 
 def _correlated(mean: Tensor, factor: Tensor, count: int, noise: Noise) -> Tensor:
-    return mean + torch.einsum("...ij,m...j->m...i", factor, _normal(_quantiles(mean, count, noise)))
+    return mean + torch.einsum("...ij,m...j->m...i", factor, ndtri(_quantiles(mean, count, noise)))
 
 
 def _log_gamma(shape: Tensor, count: int, noise: Noise) -> Tensor:
     """Logarithms of Gamma(shape, 1) numbers: Marsaglia and Tsang's method at shape + 1, brought down by U^(1/shape)."""
     uniform = _inside(noise.uniform(2 * _GAMMA_ATTEMPTS + 1, shape, count)).movedim(-1, 1)
-    center, normal = shape + 2 / 3, _normal(uniform[:_GAMMA_ATTEMPTS])
+    center, normal = shape + 2 / 3, ndtri(uniform[:_GAMMA_ATTEMPTS])
     logs = 3 * (1 + normal / (9 * center).sqrt()).log()  # NaN, and so rejected, where the root is negative
     accepted = uniform[_GAMMA_ATTEMPTS:-1].log() < normal**2 / 2 + center * (1 - logs.exp() + logs)
     first = logs.where(accepted, 0).take_along_dim(accepted.to(logs.dtype).argmax(0, keepdim=True), 0)[0]
@@ -130,7 +129,3 @@ def _quantiles(like: Tensor, count: int, noise: Noise) -> Tensor:
 def _inside(quantiles: Tensor) -> Tensor:
     margin = torch.finfo(quantiles.dtype).eps
     return quantiles.clamp(margin, 1 - margin)
-
-
-def _normal(quantiles: Tensor) -> Tensor:
-    return math.sqrt(2) * (2 * quantiles - 1).erfinv()  # `ndtri` does not exist on MPS

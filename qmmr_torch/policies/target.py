@@ -159,7 +159,7 @@ class Target:
 
     def _join(self, parts: list[Tensor]) -> Tensor:
         joined = parts[0] if len(parts) == 1 else torch.cat(parts)
-        if joined.is_floating_point() and (joined.dtype != torch.float64 or self.device.type == "mps"):
+        if joined.is_floating_point() and joined.dtype != torch.float64:
             joined = joined.to(torch.float32)
         return joined.to(self.device)
 
