@@ -2,16 +2,21 @@ defaults:
   - common
   - _self_
 
-mode: accuracy  # or ranking, speed, paper
+mode: accuracy  # or agents, ranking, speed, paper
 out: outputs/benchmark  # each mode fills a folder of its name in here; a rerun makes only the missing records
 
-# For accuracy and ranking. Each list may also be a single value.
-estimators: null  # by default [qmmr, qmmr_stationary, baselines], and qmmr for ranking; [] only rewrites the table
-tasks: null  # by default the five main tasks, and cartpole and frozenlake for ranking; "all" is every task
+agents: null  # for mode=agents: a clone of DLR-RM/rl-trained-agents. Loading its files runs code from them.
+
+# For accuracy, agents and ranking. Each list may also be a single value.
+estimators: null  # by default qmmr, and for accuracy [qmmr, qmmr_stationary, baselines]; [] only rewrites the table
+tasks: null  # by default the mode's main tasks; "all" is every task
 episodes: null  # by default each task's own number
-seeds: 20  # how many
+seeds: null  # how many; by default 20, and 3 for agents
 first_seed: 0
-rollouts: 400000  # episodes that measure a true value which is not known exactly
+rollouts: null  # episodes that measure a true value which is not known exactly; by default 400000, and 400 for agents
+prepare: false  # only store the true values, and the agents' logs
+rerun: false  # make records again that exist, as after a change of code
+whole_folder: true  # false leaves other seeds than this command's out of the table
 device: auto
 
 # More estimators, by name: keyword arguments of qmmr_torch.evaluate, or of the baseline that `estimator` names.
@@ -42,6 +47,7 @@ hydra:
         qmmr-benchmark tasks=all 'episodes=[100,1000]' out=results
         qmmr-benchmark 'estimators=[qmmr,untrained,mine]' +variants.mine.stationary=true
         qmmr-benchmark launcher=joblib first_seed=0,5,10,15 seeds=5       four processes fill one folder
+        qmmr-benchmark mode=agents agents=rl-trained-agents               trained agents in MuJoCo and Box2D
         qmmr-benchmark mode=ranking                                       order families of policies
         qmmr-benchmark mode=speed                                         time and memory
         qmmr-benchmark mode=paper                                         the experiments on the paper's claims
@@ -49,4 +55,4 @@ hydra:
       Estimators: qmmr, qmmr_stationary, d3rlpy, the variants below, and the baselines on_policy, is, pdis, wis,
       wpdis, tabular_fqe, linear_fqe, neural_fqe, wdr and mwl.
       Tasks: cartpole, pendulum, frozenlake, sepsis, acrobot, taxi, wide, drone, clicks, few, wobble, sag, inventory,
-      docking, lake8.
+      docking, lake8. For agents: hopper, halfcheetah, lunarlander, walker2d, each also as in hopper-single or hopper-mixed.

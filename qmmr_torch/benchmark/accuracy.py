@@ -12,7 +12,9 @@ from qmmr_torch.benchmark.figure import draw_errors
 from qmmr_torch.benchmark.records import Folder, Record
 from qmmr_torch.benchmark.runner import TARGET, Plan, fill
 from qmmr_torch.benchmark.tables import number, percent, with_error
+from qmmr_torch.benchmark.tasks import TASKS
 
+ALL_TASKS = tuple(TASKS)
 _LEGEND = (
     "± is one standard error over the seeds. Intervals are at 95%. *Reliable* is the share of runs marked reliable, "
     "and *reliable misses* the share of all runs that are marked reliable and whose interval misses the true value. "
@@ -58,7 +60,7 @@ def run(out: Path, plan: Plan) -> str:
     """Fill `out`, write results.md and results.png for all that it holds, and return the table."""
     folder = Folder(out)
     fill(folder, plan)
-    return tables.publish(folder, _report)
+    return tables.publish(folder, _report, plan)
 
 
 def _report(folder: Folder, groups: tables.Groups) -> list[str]:

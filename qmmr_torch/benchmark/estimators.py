@@ -17,7 +17,6 @@ from qmmr_torch.baselines import BASELINES, Estimate, critic, neural
 from qmmr_torch.baselines.problem import Problem
 from qmmr_torch.benchmark.d3rlpy_fqe import d3rlpy_fqe, import_d3rlpy
 from qmmr_torch.benchmark.records import Outcome
-from qmmr_torch.benchmark.tasks.task import Policy
 from qmmr_torch.data.episodes import Episodes
 from qmmr_torch.errors import InputError
 
@@ -42,15 +41,16 @@ class Trial:
     """One dataset, and the critics that `neural_fqe` and `wdr` share on it. Each is charged their training."""
 
     episodes: Episodes
-    policies: dict[str, Policy]
+    policies: Mapping[str, object]
     horizon: int
     seed: int
     device: str
+    discount: float = 1.0
     time_saved: np.ndarray = field(default_factory=lambda: np.zeros(2))
     _critics: dict[str, tuple[critic.Critic, np.ndarray]] = field(default_factory=dict)
 
     def problem(self, policy: str) -> Problem:
-        return Problem(self.episodes, self.policies[policy], self.horizon, 1.0, 0.95, self.seed, self.device)
+        return Problem(self.episodes, self.policies[policy], self.horizon, self.discount, 0.95, self.seed, self.device)
 
     def fitted(self, policy: str) -> critic.Critic:
         if policy in self._critics:
@@ -81,7 +81,8 @@ class Estimator:
         return {"estimator": self.kind, "release": _release(), **_describe(defaults | self.options)}
 
     def __call__(self, trial: Trial) -> dict[str, Outcome]:
-        options = {"horizon": trial.horizon, "seed": trial.seed, "device": trial.device, **self.options}
+        options = {"horizon": trial.horizon, "discount": trial.discount, "seed": trial.seed, "device": trial.device}
+        options |= self.options
         if self.kind != "qmmr":
             estimates = {name: self._baseline(trial, name, options) for name in trial.policies}
             return {name: Outcome(each.estimate, each.interval, each.bound) for name, each in estimates.items()}

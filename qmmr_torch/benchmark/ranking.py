@@ -46,7 +46,7 @@ def run(out: Path, plan: Plan) -> str:
     """Fill `out`, write results.md for all that it holds, and return the table."""
     folder = Folder(out)
     fill(folder, plan, family)
-    return tables.publish(folder, _report)
+    return tables.publish(folder, _report, plan)
 
 
 def _report(folder: Folder, groups: tables.Groups) -> list[str]:

@@ -2,12 +2,11 @@
 
 import hashlib
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
-from qmmr_torch.benchmark.tasks.task import Policy, Task
 from qmmr_torch.errors import InputError
 from qmmr_torch.files import write_text
 
@@ -38,6 +37,11 @@ class Record:
     seconds: float
     cpu_seconds: float
     machine: str
+
+
+class Measurable(Protocol):
+    def true_value(self, policy: Any, rollouts: int) -> tuple[float, float]:
+        """A policy's value and its standard error."""
 
 
 class Folder:
@@ -85,7 +89,7 @@ class Folder:
             except (KeyError, TypeError, AttributeError) as error:
                 raise InputError(f"{path} is not a whole record ({error}). Delete it, and it is made again.") from error
 
-    def measure_truth(self, task_name: str, task: Task, policies: dict[str, Policy], rollouts: int) -> None:
+    def measure_truth(self, task_name: str, task: Measurable, policies: Mapping[str, object], rollouts: int) -> None:
         """Store each policy's value, unless it is stored already, exactly or from as many rollouts."""
         for name, policy in policies.items():
             path = self._truth_path(task_name, name)

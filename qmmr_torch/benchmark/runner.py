@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from qmmr_torch.benchmark.estimators import Estimator, Trial, clock
 from qmmr_torch.benchmark.records import Folder, Record
-from qmmr_torch.benchmark.tasks import check_task, make_task
+from qmmr_torch.benchmark.tasks import make_task
 from qmmr_torch.benchmark.tasks.task import Policy
 from qmmr_torch.errors import InputError
 from qmmr_torch.levels.settings import check_count, resolve_device
@@ -20,7 +20,13 @@ TARGET = "target"
 
 @dataclass(frozen=True)
 class Plan:
-    """Every estimator on every task, size and seed. A size of None is the task's own number of episodes."""
+    """Every estimator on every task, size and seed. A size of None is the task's own number of episodes.
+
+    Attributes:
+        rerun: whether records that exist are made again, as after a change of code that no setting shows.
+        prepare: whether to store only what all estimators share, such as the true values, and run none.
+        whole_folder: whether the table covers every seed that the folder holds, or only `seeds`.
+    """
 
     estimators: Sequence[Estimator]
     tasks: Sequence[str]
@@ -28,10 +34,11 @@ class Plan:
     sizes: Sequence[int | None] = (None,)
     rollouts: int = 400_000
     device: str = "auto"
+    rerun: bool = False
+    prepare: bool = False
+    whole_folder: bool = True
 
     def __post_init__(self) -> None:
-        for task in self.tasks:
-            check_task(task)
         for size in self.sizes:
             check_count("episodes", 1 if size is None else size)
         check_count("rollouts", self.rollouts, low=2)
@@ -43,21 +50,33 @@ def only_target(task: str) -> dict[str, Policy]:
 
 
 def fill(folder: Folder, plan: Plan, policies_of: Callable[[str], dict[str, Policy]] = only_target) -> None:
-    """Make the missing records, seed by seed, so that an interrupted run already has something for every task."""
-    if not plan.estimators:
-        return
+    """Store the true values of the plan's classic tasks, and make their missing records."""
     tasks, policies = {name: make_task(name) for name in plan.tasks}, {name: policies_of(name) for name in plan.tasks}
+    if plan.estimators or plan.prepare:
+        for name, task in tasks.items():
+            folder.measure_truth(name, task, policies[name], plan.rollouts)
+
+    def trial(name: str, size: int, seed: int) -> Trial:
+        return Trial(tasks[name].logs(seed, size), policies[name], tasks[name].horizon, seed, plan.device)
+
+    fill_records(folder, plan, {name: task.episodes for name, task in tasks.items()}, trial)
+
+
+def fill_records(folder: Folder, plan: Plan, own_sizes: dict[str, int], make: Callable[[str, int, int], Trial]) -> None:
+    """Go seed by seed, so that an interrupted run already has something for every task in `own_sizes`.
+
+    `make(task, episodes, seed)` is called only where a record is missing.
+    """
+    if plan.prepare or not plan.estimators:
+        return
     homes = {each.name: folder.adopt(each.name, each.settings) for each in plan.estimators}
-    for name, task in tasks.items():
-        folder.measure_truth(name, task, policies[name], plan.rollouts)
-    datasets = itertools.product(plan.seeds, plan.sizes, tasks)
-    for seed, size, name in tqdm(datasets, total=len(plan.seeds) * len(plan.sizes) * len(tasks), disable=None):
-        task, trial = tasks[name], None
-        size = size or task.episodes
+    datasets = itertools.product(plan.seeds, plan.sizes, own_sizes)
+    for seed, size, name in tqdm(datasets, total=len(plan.seeds) * len(plan.sizes) * len(own_sizes), disable=None):
+        size, trial = size or own_sizes[name], None
         for estimator in plan.estimators:
             path = folder.place(homes[estimator.name], name, size, seed)
-            if not path.exists():
-                trial = trial or Trial(task.logs(seed, size), policies[name], task.horizon, seed, plan.device)
+            if plan.rerun or not path.exists():
+                trial = trial or make(name, size, seed)
                 folder.save(path, _measure(estimator, name, trial), estimator.settings)
 
 

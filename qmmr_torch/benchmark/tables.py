@@ -7,6 +7,7 @@ import numpy as np
 
 from qmmr_torch.benchmark.estimators import BUILT_IN
 from qmmr_torch.benchmark.records import Folder, Record
+from qmmr_torch.benchmark.runner import Plan
 from qmmr_torch.benchmark.tasks import TASKS
 from qmmr_torch.errors import InputError
 from qmmr_torch.files import write_text
@@ -19,10 +20,14 @@ TIME_COLUMNS = ["seconds", "CPU seconds"]
 _NOTHING = "–"
 
 
-def publish(folder: Folder, report: Callable[[Folder, Groups], list[str]]) -> str:
+def publish(folder: Folder, report: Callable[[Folder, Groups], list[str]], plan: Plan | None = None) -> str:
     """Write results.md from the report's paragraphs, and again if another process added records meanwhile."""
+    if plan is not None and plan.prepare:
+        return "The true values are stored, and no estimator was run."
     for _ in range(3):  # a process that is still adding records will write its own table
         files, records = folder.current(), list(folder.records())
+        if plan is not None and not plan.whole_folder:
+            records = [record for record in records if record.seed in plan.seeds]
         if not records:
             raise InputError(f"{folder.path} holds no records. Name some estimators and tasks to run.")
         parts = report(folder, _grouped(records))

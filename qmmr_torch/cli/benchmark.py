@@ -2,6 +2,7 @@
 
 import importlib
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
@@ -14,12 +15,34 @@ from qmmr_torch.errors import InputError
 if TYPE_CHECKING:
     from qmmr_torch.benchmark.runner import Plan
 
-# Each mode is a module of qmmr_torch.benchmark with a function `run`. Those with default tasks also take a plan.
-_MODULES = {"accuracy": "accuracy", "ranking": "ranking", "speed": "speed", "paper": "experiments"}
-_DEFAULT_TASKS = {
-    "accuracy": ["cartpole", "pendulum", "frozenlake", "sepsis", "acrobot"],
-    "ranking": ["cartpole", "frozenlake"],
+
+@dataclass(frozen=True)
+class _Mode:
+    """A module of qmmr_torch.benchmark with a function `run(out)`, or `run(out, plan)` if it has default `tasks`.
+
+    `keys` are further settings that `run` takes by name.
+    """
+
+    module: str
+    tasks: tuple[str, ...] = ()
+    estimators: tuple[str, ...] = ("qmmr",)
+    seeds: int = 20
+    rollouts: int = 400_000
+    keys: tuple[str, ...] = ()
+
+
+_MODES = {
+    "accuracy": _Mode(
+        "accuracy",
+        ("cartpole", "pendulum", "frozenlake", "sepsis", "acrobot"),
+        ("qmmr", "qmmr_stationary", "baselines"),
+    ),
+    "agents": _Mode("agents", ("hopper", "halfcheetah", "lunarlander"), seeds=3, rollouts=400, keys=("agents",)),
+    "ranking": _Mode("ranking", ("cartpole", "frozenlake")),
+    "speed": _Mode("speed"),
+    "paper": _Mode("experiments"),
 }
+_FLAGS = ("rerun", "prepare", "whole_folder")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -28,48 +51,52 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 def _benchmark(config: DictConfig) -> None:
     settings = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True))
-    mode = str(settings["mode"])
-    if mode not in _MODULES:
-        raise InputError(f"There is no mode {mode!r}. The modes are: {', '.join(_MODULES)}.")
+    name = str(settings["mode"])
+    if name not in _MODES:
+        raise InputError(f"There is no mode {name!r}. The modes are: {', '.join(_MODES)}.")
     if settings["out"] in (None, ""):
         raise InputError("out must name a folder.")
-    out = Path(to_absolute_path(str(settings["out"]))) / mode
-    run = importlib.import_module(f"qmmr_torch.benchmark.{_MODULES[mode]}").run
-    text = run(out, _plan(settings, mode)) if mode in _DEFAULT_TASKS else run(out)
+    if settings["agents"] is not None:
+        settings["agents"] = Path(to_absolute_path(str(Path(str(settings["agents"])).expanduser())))
+    mode, out = _MODES[name], Path(to_absolute_path(str(settings["out"]))) / name
+    module = importlib.import_module(f"qmmr_torch.benchmark.{mode.module}")
+    plan = [_plan(settings, mode, getattr(module, "ALL_TASKS", mode.tasks))] if mode.tasks else []
+    text = module.run(out, *plan, **{key: settings[key] for key in mode.keys})
     if isinstance(text, str):
         print(text)
     print(f"The results are in {out}")
 
 
-def _plan(settings: dict[str, Any], mode: str) -> "Plan":
+def _plan(settings: dict[str, Any], mode: _Mode, all_tasks: Sequence[str]) -> "Plan":
     from qmmr_torch.baselines import BASELINES
     from qmmr_torch.benchmark.estimators import make_estimator
     from qmmr_torch.benchmark.runner import Plan
-    from qmmr_torch.benchmark.tasks import TASKS
     from qmmr_torch.cli.building import build
     from qmmr_torch.levels.settings import check_count
 
-    check_count("seeds", settings["seeds"], high=10**6)
+    seeds, rollouts = (getattr(mode, key) if settings[key] is None else settings[key] for key in ("seeds", "rollouts"))
+    check_count("seeds", seeds, high=10**6)
+    for flag in _FLAGS:
+        if not isinstance(settings[flag], bool):
+            raise InputError(f"{flag} must be true or false, not {settings[flag]!r}.")
     check_count("first_seed", settings["first_seed"], low=0, high=10**9)
     variants = settings["variants"] or {}
     if not isinstance(variants, dict):
         raise InputError("variants must give keyword arguments by name, as in +variants.mine.stationary=true.")
-    default = ["qmmr", "qmmr_stationary", "baselines"] if mode == "accuracy" else ["qmmr"]
-    names = _names(settings["estimators"], default, baselines=list(BASELINES))
+    names = _names(settings["estimators"], mode.estimators, baselines=list(BASELINES))
     built = {name: build(node, f"variants.{name}") if name in names else node for name, node in variants.items()}
     return Plan(
         estimators=[make_estimator(name, built) for name in names],
-        tasks=_names(
-            settings["tasks"], _DEFAULT_TASKS[mode], all=list(TASKS) if mode == "accuracy" else _DEFAULT_TASKS[mode]
-        ),
-        seeds=range(settings["first_seed"], settings["first_seed"] + settings["seeds"]),
+        tasks=_names(settings["tasks"], mode.tasks, all=all_tasks),
+        seeds=range(settings["first_seed"], settings["first_seed"] + seeds),
         sizes=settings["episodes"] if isinstance(settings["episodes"], list) else [settings["episodes"]],
-        rollouts=settings["rollouts"],
+        rollouts=rollouts,
         device=settings["device"],
+        **{flag: settings[flag] for flag in _FLAGS},
     )
 
 
-def _names(given: Any, default: list[str], **groups: list[str]) -> list[str]:
+def _names(given: Any, default: Sequence[str], **groups: Sequence[str]) -> list[str]:
     """One name or a list of them, in which the name of a group stands for its members."""
     names = default if given is None else given if isinstance(given, list) else [given]
     return list(dict.fromkeys(member for name in map(str, names) for member in groups.get(name, [name])))
