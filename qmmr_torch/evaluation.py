@@ -28,6 +28,7 @@ def evaluate(
     discriminator: Discriminator | Sequence[Discriminator] = Neural(),  # noqa: B008
     solver: Solver = ProjectedGradient(),  # noqa: B008
     stationary: bool = False,
+    history: int = 0,
     seed: int = 0,
     device: str | torch.device = "auto",
     log_dir: str | os.PathLike[str] | None = None,
@@ -45,6 +46,8 @@ def evaluate(
         reward_range: the lowest and the highest possible reward, for the bounds; the observed ones by default.
         discriminator: the function class, or a list with one a level.
         stationary: pool the steps of all levels, if the dynamics do not depend on time. Theorem 1 does not cover it.
+        history: how many earlier steps (observation, action and reward) join the estimator's state, for observations
+            that leave some of the state out, or a target with memory. The policy still gets the observation alone.
         device: "auto" takes a CUDA GPU where there is one.
         log_dir: where to write TensorBoard events.
         checkpoint: a folder in which to save each level, and from which a second run resumes.
@@ -53,6 +56,6 @@ def evaluate(
     """
     request = Request(
         horizon, discount, confidence, reward_range, discriminator, solver, stationary, seed, device, log_dir,
-        checkpoint, distributed, observers,
+        checkpoint, distributed, observers, history,
     )  # fmt: skip
     return run_request(request, episodes, {"": policy}, default_observers)[1][""].result

@@ -8,16 +8,12 @@ PACKAGE = Path(__file__).parents[1] / "qmmr_torch"
 
 # From the bottom up. A part may import itself and the parts before it.
 LAYERS = (
-    "errors", "files", "tuned", "data", "policies", "results", "observers", "levels", "population", "baselines",
-    "discriminators", "solvers", "critics", "uncertainty", "estimator", "monitoring", "evaluation", "comparison",
-    "risk", "benchmark", "cli",
+    "errors", "files", "tuned", "data", "policies", "data.collection", "results", "observers", "levels", "population",
+    "baselines", "discriminators", "solvers", "critics", "uncertainty", "estimator", "monitoring", "evaluation",
+    "comparison", "risk", "benchmark", "cli",
 )  # fmt: skip
-# Imports inside a function that may point up or close a circle, so that an object can save or show itself.
-LATE = {
-    ("results.result", "results.storage"),
-    ("results.result", "monitoring.plotting"),
-    ("data.episodes", "data.storage"),
-}
+# Imports inside a function that may point up, so that a result can plot itself.
+LATE = {("results.result", "monitoring.plotting")}
 MATHEMATICS = ("tuned", "levels", "population", "discriminators", "solvers", "critics", "uncertainty", "estimator")
 FRAMEWORKS = {"hydra", "omegaconf", "tensorboard", "gymnasium", "matplotlib"}
 
@@ -53,7 +49,7 @@ CHECKED = {(one, other) for one, other, late in EDGES if one != other and not (l
 
 
 def part(module):
-    return module.partition(".")[0]
+    return module if module in LAYERS else module.partition(".")[0]
 
 
 def test_imports_point_down():

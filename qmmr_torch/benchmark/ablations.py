@@ -4,7 +4,7 @@ from qmmr_torch.discriminators.neural import Neural
 
 
 class Unfocused(Neural):
-    """Has one size for all trials, so that the automatic choice never finds misfit, and never focuses."""
+    """Has one size for all trials, so that the automatic choice never finds approximation error, and never focuses."""
 
     def resized(self, factor: float) -> Neural:
         return super().resized(0.5)

@@ -13,8 +13,10 @@ from qmmr_torch.levels.levels import Level
 class Cells(Features):
     """`taken` [k] is each logged pair's cell; `offered` holds for each policy the [m, actions] cells of its mix."""
 
-    def __init__(self, level: Level, size: int, taken: Tensor, offered: list[Tensor]) -> None:
-        self.level, self.size, self.rows, self.dtype, self.memo = level, size, len(taken), level.wide, {}
+    def __init__(
+        self, level: Level, size: int, taken: Tensor, offered: list[Tensor], pairs: Tensor | None = None
+    ) -> None:
+        super().__init__(level, size, level.wide, pairs)
         self.taken, self._offered = taken, offered
         self._probabilities = [in_wide(mix.probabilities, self.dtype) for mix in level.mixes]
 
@@ -36,11 +38,12 @@ class Cells(Features):
         return torch.stack([(column[cells] * probabilities).sum(1) for column, cells, probabilities in parts], 1)
 
     def select(self, rows: Tensor) -> "Cells":
-        return Cells(self.level, self.size, self.taken[rows], self._offered)
+        return Cells(self.level, self.size, self.taken[rows], self._offered, self._among(rows))
 
     def transition(self, rows: Tensor, successors: Tensor, policy: int) -> Tensor:
         following = self._offered[policy][successors]
         places = torch.stack([following.flatten(), self.taken[rows, None].expand_as(following).flatten()])
-        values = self._probabilities[policy][successors].flatten() / self.level.count
+        values = self._probabilities[policy][successors] / self.level.count
+        values = (values if self.emphasis is None else values * self.emphasis[rows, None]).flatten()
         shape = (self.size, self.size)
         return torch.sparse_coo_tensor(places, values, shape, device=values.device, check_invariants=False).coalesce()

@@ -11,7 +11,9 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from qmmr_torch.data.spaces import Observations, Space, leaves, map_leaves
+from qmmr_torch.discriminators.missing import Gaps, gaps_of
 from qmmr_torch.errors import InputError
+from qmmr_torch.levels.augmenting import separate
 from qmmr_torch.levels.levels import Levels
 from qmmr_torch.policies.protocol import seeded
 
@@ -35,17 +37,20 @@ class Columns:
 
 
 def state_columns(observations: Observations, run: Levels, body: Callable[[Observations], Tensor] | None) -> Columns:
-    """A category gives its code as a real number, in case the order means something, and a one-hot code."""
+    """A category gives its code as a real number, in case the order means something, and a one-hot code.
+
+    An entry that is ever missing gives its value, or else its mean, and a flag.
+    """
     count = len(leaves(observations)[0])
     real, coded = [run.zeros(count, 0)], [run.zeros(count, 0).float()]
     real_variables: list[int] = []
     coded_variables: list[int] = []
-    parts = [] if body else list(zip(leaves(observations), leaves(run.episodes.observation_space), strict=True))
-    for leaf, space in [(body(observations), None)] if body else parts:
+    for leaf, space, gaps in _parts(observations, run, body):
         first = max([-1, *real_variables, *coded_variables]) + 1
         values = (
             _pixels(leaf, space, run.seed) if space and space.image else leaf.reshape(count, leaf.shape[1:].numel())
         )
+        values = values if gaps is None else gaps.filled(values.to(run.wide))
         real.append(values.to(run.wide))
         if space and space.image:
             real_variables += [first] * values.shape[1]
@@ -57,6 +62,17 @@ def state_columns(observations: Observations, run: Levels, body: Callable[[Obser
             coded.append(_code(values[:, entry].long() - space.starts[entry], space.counts[entry], _STATE_CODE_WIDTH))
             coded_variables += [number] * coded[-1].shape[1]
     return Columns(torch.cat(real, 1), torch.cat(coded, 1), real_variables, coded_variables)
+
+
+def _parts(
+    observations: Observations, run: Levels, body: Callable[[Observations], Tensor] | None
+) -> list[tuple[Tensor, Space | None, Gaps | None]]:
+    """Each array with its space and gaps. A body's output takes the place of those that were logged."""
+    trees = (observations, run.episodes.observation_space, gaps_of(run))
+    if body is None:
+        return list(zip(*map(leaves, trees), strict=True))
+    added = zip(*(leaves(separate(tree)[1]) for tree in trees), strict=True)
+    return [(body(separate(observations)[0]), None, None), *added]
 
 
 def action_columns(actions: Tensor, space: Space, wide: torch.dtype) -> Tensor:
@@ -92,7 +108,8 @@ def frozen_body(body: nn.Module, run: Levels) -> Callable[[Observations], Tensor
     def call(observations: Observations) -> Tensor:
         count = len(leaves(observations)[0])
         if not count:  # a shard with no episodes left still needs the width
-            return call(run.episodes.observations_at(torch.zeros(1, dtype=torch.int64, device="cpu"), run.device))[:0]
+            first = torch.zeros(1, dtype=torch.int64, device="cpu")
+            return call(separate(run.episodes.observations_at(first, run.device))[0])[:0]
         try:
             with torch.no_grad(), seeded(run.seed):
                 batches = (slice(first, first + _BODY_BATCH) for first in range(0, count, _BODY_BATCH))

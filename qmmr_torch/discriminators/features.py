@@ -23,16 +23,18 @@ _KEPT_EXPECTED_BYTES = 2**28  # these are used less often
 class Features(ABC):
     """`size` is d, `rows` is this process's k, and `memo` holds the d × d results that are worth keeping.
 
-    An `emphasis` [k] says how much each pair counts in the mean and the Gram matrix, and so in the preconditioner.
+    An `emphasis` [k] says how much each pair counts in the mean and the Gram matrix, and so in the preconditioner. It
+    is the level's sample weights, unless the features are `focused`.
     """
 
-    emphasis: Tensor | None = None
-    focused = False
-    level: Level
-    size: int
-    rows: int
-    dtype: torch.dtype
-    memo: dict[Any, Any]
+    def __init__(self, level: Level, size: int, dtype: torch.dtype, pairs: Tensor | None = None) -> None:
+        """`pairs` are the level's logged pairs that these features cover, if not all."""
+        self.level, self.size, self.dtype, self._pairs = level, size, dtype, pairs
+        self.rows = len(level.actions if pairs is None else pairs)
+        self.memo: dict[Any, Any] = {}
+        self.emphasis, self.focused = level.sample_weights, False
+        if pairs is not None and self.emphasis is not None:
+            self.emphasis = self.emphasis[pairs]
 
     @abstractmethod
     def logged(self, weights: Tensor) -> Tensor:
@@ -56,11 +58,17 @@ class Features(ABC):
 
     @abstractmethod
     def transition(self, rows: Tensor, successors: Tensor, policy: int) -> Tensor:
-        """[d, d], maybe sparse: the sum of φ(s', π) φ(s, a)ᵀ / n over logged `rows` and the states they led to."""
+        """[d, d], maybe sparse: the sum of φ(s', π) φ(s, a)ᵀ / n over logged `rows` and the states they led to.
+
+        Each row counts by its emphasis.
+        """
 
     def focus(self, emphasis: Tensor) -> None:
         """Emphasize the pairs that the last level weighted. Call this before anything is computed."""
         self.emphasis, self.focused = emphasis, True
+
+    def _among(self, rows: Tensor) -> Tensor:
+        return rows if self._pairs is None else self._pairs[rows]
 
     def emphasized(self, values: Tensor) -> Tensor:
         """[k, C] values, each row times its emphasis."""
@@ -70,7 +78,7 @@ class Features(ABC):
     def share(self) -> float | Tensor:
         """k / n, with each pair counted by its emphasis."""
         if self.emphasis is not None:
-            return self.level.mean(self.emphasis)
+            return self.level.mean(self.emphasis).clamp(min=torch.finfo(torch.float32).tiny)
         return max(self.level.group.count(self.rows), 1) / self.level.count
 
     @property
@@ -95,11 +103,10 @@ class Dense(Features):
         dtype: torch.dtype,
         logged_block: Callable[[Rows], Tensor],
         expected_block: Callable[[Rows], Tensor],
-        rows: int | None = None,
+        pairs: Tensor | None = None,
     ) -> None:
-        self.level, self.size, self.dtype, self.memo = level, size, dtype, {}
+        super().__init__(level, size, dtype, pairs)
         self.logged_block, self.expected_block = logged_block, expected_block
-        self.rows = len(level.actions) if rows is None else rows
         row_bytes, policies, states = size * dtype.itemsize, len(level.mixes), len(level.owners)
         self._logged = _Blocks(logged_block, self.rows, size, self.rows * row_bytes <= _KEPT_LOGGED_BYTES)
         kept = states * policies * row_bytes <= _KEPT_EXPECTED_BYTES
@@ -126,7 +133,12 @@ class Dense(Features):
 
     def select(self, rows: Tensor) -> "Dense":
         return Dense(
-            self.level, self.size, self.dtype, lambda part: self.take(rows[part]), self.expected_block, len(rows)
+            self.level,
+            self.size,
+            self.dtype,
+            lambda part: self.take(rows[part]),
+            self.expected_block,
+            self._among(rows),
         )
 
     def take(self, rows: Tensor) -> Tensor:
@@ -139,6 +151,8 @@ class Dense(Features):
 
         def product(part: slice, block: Tensor) -> Tensor:
             goes_on = (following[part] >= 0).to(block.device)
+            if self.emphasis is not None:
+                goes_on = (goes_on * self.emphasis[part]).to(block.dtype)
             return (self.expected_block(following[part].clamp(min=0))[policy] * goes_on[:, None]).T @ block
 
         return self._mean(product(part, block) for part, block in self._logged)

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -10,6 +11,7 @@ from torch import Tensor, nn
 from qmmr_torch import tuned
 from qmmr_torch.data.spaces import Observations
 from qmmr_torch.discriminators.encoding import action_columns, frozen_body, state_columns
+from qmmr_torch.discriminators.items import item_codes, look_up
 from qmmr_torch.levels.levels import Level
 
 
@@ -25,6 +27,7 @@ class Inputs:
         taken: [k, E], the logged actions' codes.
         offered: for each policy, the codes of its mix: [1, actions, E] if enumerated, else [m, samples, E].
         shift: [E, D], how an action moved the state at the step before.
+        described: whether discrete actions are coded by their features, and not one-hot.
     """
 
     states: Tensor
@@ -34,6 +37,7 @@ class Inputs:
     taken: Tensor
     offered: list[Tensor]
     shift: Tensor
+    described: bool = False
 
     @property
     def plain_width(self) -> int:
@@ -41,22 +45,26 @@ class Inputs:
         return self.taken.shape[1] - self.policy_columns
 
     @staticmethod
-    def of(level: Level, body: nn.Module | None) -> "Inputs":
-        key = ("inputs", id(body))
+    def of(level: Level, body: nn.Module | None, action_features: Tensor | None = None) -> "Inputs":
+        key = ("inputs", id(body), id(action_features))
         if key not in level.cache:
-            level.cache[key] = _inputs(level, body)
+            level.cache[key] = _inputs(level, body, action_features)
         return level.cache[key]
 
 
-def _inputs(level: Level, body: nn.Module | None) -> Inputs:
+def _inputs(level: Level, body: nn.Module | None, action_features: Tensor | None) -> Inputs:
     run, logged = level.run, len(level.actions)
     space = run.action_space
     states, variables, encode_states = _states(level, body)
-    taken = action_columns(level.actions, space, run.wide)
-    offered = [action_columns(mix.actions, space, run.wide) for mix in level.mixes]
+    described, encode = action_features is not None, partial(action_columns, space=space, wide=run.wide)
+    if action_features is not None:
+        encode = partial(look_up, item_codes(run, action_features), space=space)
+    taken, offered = encode(level.actions), [encode(mix.actions) for mix in level.mixes]
     if space.choices is not None:
-        shift = _shift(level, states, encode_states, lambda actions: action_columns(actions, space, run.wide))
-        return Inputs(states, torch.tensor(variables, device="cpu"), len(set(variables)), 0, taken, offered, shift)
+        shift = _shift(level, states, encode_states, encode, one_hot=not described)
+        return Inputs(
+            states, torch.tensor(variables, device="cpu"), len(set(variables)), 0, taken, offered, shift, described
+        )
 
     means = [(codes * mix.probabilities[..., None]).sum(1) for codes, mix in zip(offered, level.mixes, strict=True)]
     mean = torch.stack(means).mean(0)
@@ -64,7 +72,7 @@ def _inputs(level: Level, body: nn.Module | None) -> Inputs:
     plain = _standardizer(level, torch.cat([taken, offered[0][:logged, 0]]))
     apart = (plain(taken) - plain(mean[:logged])).to(run.wide)
     distance = _standardizer(level, torch.cat([apart, torch.zeros_like(apart)]), least=1e-3)
-    shift = _shift(level, states, encode_states, lambda actions: plain(action_columns(actions, space, run.wide)))
+    shift = _shift(level, states, encode_states, lambda actions: plain(encode(actions)))
     variables += range(len(set(variables)), len(set(variables)) + space.size)
     return Inputs(
         states=torch.cat([states, plain(mean)], 1),
@@ -119,6 +127,7 @@ def _shift(
     states: Tensor,
     encode_states: Callable[[Observations], Tensor],
     encode_actions: Callable[[Tensor], Tensor],
+    one_hot: bool = False,
 ) -> Tensor:
     """Regress each state on the pair before it, and keep the action's coefficients as far as they stand out."""
     run, chosen = level.run, level.sample(tuned.MOST_TRANSITIONS)
@@ -138,7 +147,7 @@ def _shift(
     noise = (products.diagonal()[known:] - (slopes * products[:known, known:]).sum(0)).clamp(min=0) / (count - known)
     # One-hot codes sum to 1, and that direction's variance says nothing of the differences between actions.
     variance = inverse[:width, :width]
-    if run.action_space.choices is not None:
+    if one_hot:
         variance = variance - variance.mean(0) - variance.mean(1, keepdim=True) + variance.mean()
     uncertainty = variance.diagonal()[:, None] * noise / (slopes[:width].square() + 1e-30)
     return (slopes[:width] * (1 - 2 * uncertainty).clamp(min=0)).float()

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +14,7 @@ from qmmr_torch.discriminators.ascent import ascend
 from qmmr_torch.discriminators.encoding import listed_states
 from qmmr_torch.discriminators.features import Dense, Rows
 from qmmr_torch.discriminators.inputs import Inputs
+from qmmr_torch.discriminators.items import checked_features
 from qmmr_torch.discriminators.protocol import Discriminator, Functions, value_span
 from qmmr_torch.discriminators.skips import skips
 from qmmr_torch.discriminators.units import Units
@@ -37,6 +39,9 @@ class Neural(Discriminator):
     `body` maps a batch of observations, as logged, to [batch, features] that take their place. It is not changed.
 
     `value_network=False` gives the quick class, without a learned model of the dynamics or a value network.
+
+    `action_features` is an array [actions, d], or a `.npy` file of one, with a row for each discrete action in the
+    order of their codes. Actions with similar rows then share what the logs show.
     """
 
     units: int = 216
@@ -44,6 +49,7 @@ class Neural(Discriminator):
     training_steps: int = 3
     body: nn.Module | None = field(default=None, compare=False)
     value_network: bool = True
+    action_features: Any = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         check_count("units", self.units, high=16_384)
@@ -51,6 +57,8 @@ class Neural(Discriminator):
         check_count("training_steps", self.training_steps, low=0)
         if not isinstance(self.value_network, bool):
             raise InputError(f"value_network must be True or False, not {self.value_network!r}.")
+        if self.action_features is not None:
+            object.__setattr__(self, "action_features", checked_features(self.action_features))
         if not isinstance(self.body, nn.Module | None):
             raise InputError(f"Neural's body must be a torch.nn.Module, not a {type(self.body).__name__}.")
 
@@ -58,9 +66,12 @@ class Neural(Discriminator):
     def trains(self) -> bool:  # type: ignore[override]
         return self.trained_units > 0
 
+    def _inputs(self, level: Level) -> Inputs:
+        return Inputs.of(level, self.body, self.action_features)
+
     def scale_count(self, level: Level) -> int:
         return (
-            Inputs.of(level, self.body).variable_count
+            self._inputs(level).variable_count
             + 1
             + len(tuned.BANDS)
             + len(tuned.KIND_AMPLITUDES)
@@ -68,14 +79,14 @@ class Neural(Discriminator):
         )
 
     def smoothed(self, level: Level, scales: Tensor) -> Tensor:
-        variables = Inputs.of(level, self.body).variable_count
+        variables = self._inputs(level).variable_count
         return torch.cat([scales[:variables] - tuned.FOCUS_SMOOTHING, scales[variables:]])
 
     def resized(self, factor: float) -> "Neural":
         return replace(self, units=min(math.ceil(self.units * factor), max(self.units, 4096)), trained_units=0)
 
     def at(self, level: Level, scales: Tensor | None = None) -> Functions:
-        inputs = Inputs.of(level, self.body)
+        inputs = self._inputs(level)
         scales = inputs.states.new_zeros(self.scale_count(level)) if scales is None else scales.float()
         lengths, action, bands, kinds, direct = scales.split(
             [inputs.variable_count, 1, len(tuned.BANDS), 3, len(tuned.SKIP_AMPLITUDES)]
@@ -128,7 +139,8 @@ class _Layer:
         draws = torch.randn(shape, generator=generator, device="cpu", dtype=torch.float32).to(level.device)
         frequency, band, kind = _pattern(count, level.device)
         state_scales, moved = self.columns[:, None] * frequency, kind == _MOVED
-        paired = self.action * tuned.ACTION_FREQUENCY / codes**0.5 if inputs.policy_columns else tuned.ACTION_PHASES
+        real = inputs.policy_columns or inputs.described
+        paired = self.action * tuned.ACTION_FREQUENCY / codes**0.5 if real else tuned.ACTION_PHASES
         action_scales = (kind == _PAIRED).float() * paired
         amplitudes = self.amplitudes[band, kind] * (size * (2 / count) ** 0.5)
 

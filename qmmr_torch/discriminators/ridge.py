@@ -157,7 +157,8 @@ class _Diagonal(Ridge):
     def leverage(self, rows: Tensor) -> Tensor:
         inverse = self._inverse[self.features.taken[rows], 0]
         shared = self._per_mass * (inverse * self.penalty).square() / self._rest
-        return (inverse + shared) / self.features.level.count
+        leverage = (inverse + shared) / self.features.level.count
+        return leverage if self.features.emphasis is None else leverage * self.features.emphasis[rows]
 
     def log_determinant(self) -> Tensor:
         return (self._shares / self.penalty).log1p().sum() + self._rest.log()

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from qmmr_torch import tuned
-from qmmr_torch.discriminators.encoding import TABLE, listed_states, state_numbers
+from qmmr_torch.discriminators.encoding import TABLE, action_columns, listed_states, state_numbers
 from qmmr_torch.discriminators.features import Rows
 from qmmr_torch.discriminators.inputs import Inputs
 from qmmr_torch.levels.levels import Level
@@ -53,7 +53,7 @@ def skips(level: Level, inputs: Inputs, states: Tensor, most_cells: int) -> list
         Skip("state", width, lambda rows: states[rows], lambda rows, _: states[rows]),
         of_action("action", codes * (1 + continuous), powers),
     ]
-    if width * codes <= tuned.MOST_PRODUCTS:
+    if width * codes <= (tuned.MOST_FEATURE_PRODUCTS if inputs.described else tuned.MOST_PRODUCTS):
         found.append(
             Skip(
                 "product",
@@ -64,29 +64,52 @@ def skips(level: Level, inputs: Inputs, states: Tensor, most_cells: int) -> list
         )
     if continuous:
         found.append(of_action("peak", len(tuned.PEAK_WIDTHS), closeness))
+    if inputs.described:
+        found.append(_identities(level))
     if level.mixes[0].exact:
-        found += [_agreement(level), *_indicators(level, most_cells)]
+        found += [_agreement(level, inputs.described), *_indicators(level, most_cells)]
     return found
 
 
-def _agreement(level: Level) -> Skip:
-    """π(a | s) − Σπ² and Σπ² for each policy: a good policy's favorite actions tend to be worth more than the rest."""
-    taken = level.run.action_space.index(level.actions)
-
-    def every_policy(rows: Rows) -> tuple[Tensor, Tensor]:
-        probabilities = torch.stack([mix.probabilities[rows] for mix in level.mixes], 2).float()
-        return probabilities, probabilities.square().sum(1)
+def _identities(level: Level) -> Skip:
+    """Each action's own code, for what its features do not tell of it."""
+    code = partial(action_columns, space=level.run.action_space, wide=level.wide)
+    if "identities" not in level.cache:
+        level.cache["identities"] = code(level.mixes[0].actions[0] if level.mixes[0].exact else level.actions[:0])
+    table = level.cache["identities"]
 
     def logged(rows: Rows) -> Tensor:
-        probabilities, usual = every_policy(rows)
-        chosen = probabilities.gather(1, taken[rows][:, None, None].expand(-1, 1, usual.shape[1]))[:, 0]
-        return torch.cat([chosen - usual, usual], 1)
+        actions = level.actions[rows]
+        return table[level.run.action_space.index(actions)] if level.mixes[0].exact else code(actions)
 
     def expected(rows: Rows, policy: int) -> Tensor:
-        probabilities, usual = every_policy(rows)
-        return torch.cat([(probabilities * probabilities[..., policy, None]).sum(1) - usual, usual], 1)
+        mix = level.mixes[policy]
+        probabilities = mix.probabilities[rows].float()
+        return probabilities @ table if mix.exact else (probabilities[:, None] @ code(mix.actions[rows]))[:, 0]
 
-    return Skip("agreement", 2 * len(level.mixes), logged, expected)
+    return Skip("pair", table.shape[1], logged, expected)
+
+
+def _agreement(level: Level, standardized: bool) -> Skip:
+    """π(a | s) − Σπ² and Σπ² for each policy: a good policy's favorite actions tend to be worth more than the rest.
+
+    Among many actions all probabilities are small, and they count only if `standardized`.
+    """
+    key = ("agreement", standardized)
+    if key not in level.cache:
+        taken = level.run.action_space.index(level.actions)[:, None]
+        policies = [mix.probabilities.float() for mix in level.mixes]
+        chosen = torch.cat([each.gather(1, taken) for each in policies], 1)
+        means = torch.stack([torch.stack([(one * other).sum(1) for other in policies], 1) for one in policies])
+        usual = means.diagonal(dim1=0, dim2=2)
+        logged = torch.cat([chosen - usual[: len(taken)], usual[: len(taken)]], 1)
+        expected = torch.cat([means - usual, usual.expand_as(means)], 2)
+        if standardized:
+            scale = level.norm(logged[:, len(policies) :]).repeat(2) / level.share**0.5
+            logged, expected = logged / scale, expected / scale
+        level.cache[key] = logged, expected
+    logged, expected = level.cache[key]
+    return Skip("agreement", logged.shape[1], lambda rows: logged[rows], lambda rows, policy: expected[policy, rows])
 
 
 def _indicators(level: Level, most: int) -> list[Skip]:

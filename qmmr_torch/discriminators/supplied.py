@@ -8,6 +8,8 @@ from torch import Tensor
 from qmmr_torch.data.spaces import Observations, map_leaves
 from qmmr_torch.discriminators.features import Dense, Rows
 from qmmr_torch.errors import InputError
+from qmmr_torch.levels.augmenting import ADDED, LOGGED, separate
+from qmmr_torch.levels.devices import WIDE, on_host_if_needed
 from qmmr_torch.levels.levels import Level
 from qmmr_torch.policies.protocol import seeded
 
@@ -15,18 +17,20 @@ from qmmr_torch.policies.protocol import seeded
 def features_of(function: Callable[[Observations, Tensor], Tensor], level: Level, name: str) -> Dense:
     """Features that a user's function of (observations, actions), both as logged, gives as [batch, d]."""
     run, place = level.run, f"at step {level.step}"
+    placed = on_host_if_needed(lambda *pairs: _as_wide(function(*pairs)))
+    form = "as logged"
+    if separate(level.observations)[1]:
+        form = f"with observations as a dict: {LOGGED!r} holds the logged ones, and {ADDED!r} the rest of the state"
 
     def call(observations: Observations, actions: Tensor, width: int | None) -> Tensor:
         try:
             with torch.no_grad(), seeded(run.seed):
-                # Copies, since the level is used again and a function may work in place.
-                given = function(map_leaves(Tensor.clone, observations), actions.clone())
-                values = torch.as_tensor(given, dtype=run.wide, device=run.device).detach()
+                values = placed(observations, actions).detach().to(run.device)
         except InputError:
             raise
         except Exception as error:
             raise InputError(
-                f"{name} failed {place} with {error!r}. The arguments are (observations, actions), as logged."
+                f"{name} failed {place} with {error!r}. The arguments are (observations, actions), {form}."
             ) from error
         if values.ndim != 2 or len(values) != len(actions) or not values.shape[1]:
             raise InputError(f"{name} must return [{len(actions)}, d] {place}, but gave {list(values.shape)}.")
@@ -65,6 +69,10 @@ def features_of(function: Callable[[Observations, Tensor], Tensor], level: Level
 
     size = call(*_example(level), None).shape[1]
     return Dense(level, size, run.wide, logged, expected)
+
+
+def _as_wide(values: object) -> Tensor:
+    return values.to(WIDE) if isinstance(values, Tensor) else torch.as_tensor(values, dtype=WIDE, device="cpu")
 
 
 def in_wide(probabilities: Tensor, wide: torch.dtype) -> Tensor:

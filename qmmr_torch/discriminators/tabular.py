@@ -41,7 +41,7 @@ class _Box(Functions):
 class Tabular(Discriminator):
     """Any function of the pair with values in [0, Vmax], or in the range of returns if rewards can be negative.
 
-    Observations are the same state only if they are equal.
+    Observations are the same state only if they are equal, and have the same entries missing.
     """
 
     ball = False
@@ -66,5 +66,6 @@ def distinct_states(level: Level) -> Tensor:
     numbers = torch.zeros(len(level.owners), dtype=torch.int64, device=level.device)
     for leaf in leaves(level.observations):
         for column in leaf.reshape(len(leaf), leaf.shape[1:].numel()).T:
+            column = column.nan_to_num(torch.inf) if column.is_floating_point() else column  # NaN equals no NaN
             numbers = (numbers * len(numbers) + column.unique(return_inverse=True)[1]).unique(return_inverse=True)[1]
     return numbers

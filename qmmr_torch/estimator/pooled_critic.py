@@ -41,8 +41,11 @@ def criticize_pooled(
         torch.stack([each[..., group].sum(-1) for group in groups], -1)
         for each in (coefficients, constants, gaps, mass_gaps, *before)
     )
-    weights, previous = features.at_logged(coefficients) + constants, pad(chain.starts, (0, len(groups) - 1))
-    previous[pool.successors] += (features.at_logged(carried[0]) + carried[1])[pool.rows]
+    weights, previous = (
+        level.weighted(features.at_logged(coefficients) + constants),
+        pad(chain.starts, (0, len(groups) - 1)),
+    )
+    previous[pool.successors] += level.weighted(features.at_logged(carried[0]) + carried[1])[pool.rows]
     beyond = _overshoot(features, middle, weights, previous, values, offsets)
     residuals = residuals_of(critic, chain.targets(values[:, later], offsets[later]), weights)
     doubt = gap_doubt(critic, values[:, middle], residuals, gaps, mass_gaps).sum()
@@ -51,7 +54,7 @@ def criticize_pooled(
     terms = run.zeros(len(run.episodes)).index_add(
         0, level.episodes.to(run.device), (weights * residuals).sum(1) * per_episode
     )
-    terms += (features.at_target(values[:, :1]) + offsets[0])[pool.starts, 0]
+    terms += run.start_weights()[:, 0] * (features.at_target(values[:, :1]) + offsets[0])[pool.starts, 0]
     trace.weights[level.steps[: features.rows], level.episodes, 0] = weights.sum(1) * per_episode
     for column, group in zip(weights.abs().T, groups, strict=True):
         trace.leverage[group] = (

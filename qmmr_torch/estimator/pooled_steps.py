@@ -1,6 +1,6 @@
 """The logged steps of all levels as one level, and the target policy's step in that level's features."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -39,8 +39,11 @@ class Pool:
         # A step with an unknown next state cannot be used. Dropping only those would make endings look too common, so
         # the same share of that step's endings is dropped too.
         longest = int(run.group.gather(counts.max()).max())
-        losses, survivals = (run.group.total(steps[each].bincount(minlength=longest)) for each in (lost, goes_on))
-        used = goes_on | (ended & (run.keys(owners, steps) >= (losses / (losses + survivals).clamp(min=1))[steps]))
+        sizes = run.start_weights()[:, 0].cpu()[owners]
+        losses, survivals = (
+            run.total(sizes.new_zeros(longest).index_add(0, steps, sizes * each)) for each in (lost, goes_on)
+        )
+        used = goes_on | (ended & (run.keys(owners, steps) >= (losses / (losses + survivals)).nan_to_num(0.0)[steps]))
         if chances is not None:
             used &= run.keys(owners, steps, salt=1) < chances[steps.clamp(max=len(chances) - 1), owners]
         size = run.group.count(int(used.sum()))
@@ -52,6 +55,8 @@ class Pool:
         order = torch.cat([each.nonzero()[:, 0] for each in (used, reached & logged, reached & ~logged)])
         places = torch.zeros_like(steps).index_copy(0, order, torch.arange(len(order), device="cpu"))
         level = run.assemble(0, owners[order], steps[order], int(used.sum()), size, size)
+        if level.sample_weights is not None:
+            level = replace(level, sample_weights=level.sample_weights / level.share)
         rows = goes_on.nonzero()[:, 0]
         return Pool(level, places[rows], places[rows + 1], places[steps == 0], chances)
 
@@ -66,10 +71,14 @@ class Chain:
         self._back = self._cross.t()
         arrivals, self.starts = run.zeros(2, len(level.owners), 1)
         goes_on = run.zeros(features.rows, 1)
-        arrivals[pool.successors], goes_on[pool.rows], self.starts[pool.starts] = 1, 1, level.count / run.count
+        goes_on[pool.rows] = 1
+        goes_on = level.weighted(goes_on)
+        arrivals[pool.successors] = goes_on[pool.rows]
+        self.starts[pool.starts] = run.start_weights()[level.owners[pool.starts]] * (level.count / run.count)
         self.start, self._arrivals = features.expected(self.starts), features.expected(arrivals)
         self._goes_on, self._survival = features.logged(goes_on), level.mean(goes_on)
-        self.rewards, self.mean_reward = features.logged(level.rewards[:, None]), level.mean(level.rewards)
+        rewards = level.weighted(level.rewards[:, None])
+        self.rewards, self.mean_reward = features.logged(rewards), level.mean(rewards[:, 0])
 
     def forward(self, coefficients: Tensor, constant: Tensor) -> tuple[Tensor, Tensor]:
         """The moments and the mass that the weights Φθ + c send to the next level."""

@@ -74,6 +74,7 @@ def reweight_pooled(run: Levels, method: Method) -> tuple[Method, Trace, Critiqu
 def _match_where_it_mattered(run: Levels, method: Method, trace: Trace) -> _Attempt:
     """With a larger class, on a sample of the steps that favors those that `trace` weighted."""
     weights, steps = trace.weights[..., 0].clamp(min=0), run.group.count(run.episodes.steps)
+    weights = weights / run.start_weights().T  # a step's chance must not depend on its outcome, as sample weights can
     pool = Pool.of(
         run, (weights / run.group.total(weights.sum()) + _BACKGROUND / steps).cpu() * min(_FOCUSED_STEPS, steps / 3)
     )
@@ -127,6 +128,9 @@ def _match(pool: Pool, method: Method) -> _Attempt:
             (coefficients, constant, gap, total - mass, unmatched_share(method, level, gap, target) * mass.abs())
         )
         target, mass = chain.forward(coefficients, constant)
+    if level.sample_weights is not None:
+        # The levels know the norm of the ratios alone, so these are taken to be unrelated to the sample weights.
+        trace.second_moment.mul_(level.norm(level.sample_weights))
     *columns, stranded = (torch.cat(parts, -1) for parts in zip(*records, strict=True))
     critique = criticize_pooled(
         chain, critic, trace, stranded[:, None], *(each * trace.discounts[:, 0] for each in columns)

@@ -12,6 +12,7 @@ from qmmr_torch.data.episodes import Episodes
 from qmmr_torch.data.spaces import leaves
 from qmmr_torch.discriminators.protocol import ByLevel, Discriminator
 from qmmr_torch.errors import InputError
+from qmmr_torch.levels.augmenting import augment, recent_steps
 from qmmr_torch.levels.devices import resolve_device
 from qmmr_torch.levels.group import Group
 from qmmr_torch.levels.levels import Levels
@@ -43,11 +44,13 @@ class Request:
     checkpoint: str | os.PathLike[str] | None
     distributed: bool
     observers: Sequence[Observer]
+    history: int = 0
 
     def __post_init__(self) -> None:
         check_number("discount", self.discount, 0, 1)
         check_number("confidence", self.confidence, 0, 1, open_low=True, open_high=True)
         check_count("seed", self.seed, low=0)
+        check_count("history", self.history, low=0)
         for name in ("stationary", "distributed"):
             if getattr(self, name) not in (True, False):
                 raise InputError(f"{name} must be True or False, not {getattr(self, name)!r}.")
@@ -66,6 +69,12 @@ class Request:
         group = Group.join(device) if self.distributed else Group(device)
         if group.count(not len(episodes)):
             raise InputError("There are no episodes." if group.size == 1 else "One of the processes has no episodes.")
+        for name in ("weights", "clusters"):
+            if group.count(getattr(episodes, name) is not None) not in (0, group.size):
+                raise InputError(f"Only some of the processes' episodes have {name}. Give them to every shard or none.")
+        if self.history:
+            window = min(int(self.history), int(group.gather(episodes.lengths.max()).max()))
+            episodes, policies = augment(episodes, policies, *recent_steps(episodes, window))
         targets = [Target(policy, episodes, seed=int(self.seed), device=device) for policy in policies]
         horizon, rewards = self._horizon(episodes, group), self._reward_range(episodes, group)
         first = int(group.gather(torch.tensor(len(episodes), device="cpu"))[: group.rank].sum())
@@ -110,6 +119,7 @@ class Request:
             "discriminator": _describe(self.discriminator),
             "solver": _describe(self.solver),
             "stationary": bool(self.stationary),
+            "history": int(self.history),
             "seed": run.seed,
             "device": str(run.device),
             "processes": run.group.size,

@@ -14,7 +14,7 @@ Report = Callable[[Trace, int, Solution | None], None]
 def reweight(run: Levels, method: Method, checkpoint: Checkpoint | None, report: Report) -> Trace:
     """Algorithm 1: level by level, weights on the logged pairs that match the last level's weights followed by π."""
     trace = Trace.empty(run, run.count, run.horizon)
-    previous = run.zeros(len(run.episodes), len(run.targets)) + 1
+    previous = run.start_weights()
     for level in run:
         functions = method.functions(level, trace.weights)
         problem = method.solver.pose(level, previous[level.owners])

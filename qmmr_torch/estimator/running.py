@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from qmmr_torch.data.episodes import Episodes
-from qmmr_torch.estimator.checkpoints import Checkpoint
+from qmmr_torch.estimator.checkpoints import Checkpoint, as_checkpointed
 from qmmr_torch.estimator.pooling import reweight_pooled
 from qmmr_torch.estimator.request import Request
 from qmmr_torch.estimator.reweighting import Report, reweight
@@ -33,7 +33,7 @@ def run_request(
     `default_observers(log_dir)` watch the first process, beside the request's own observers.
     """
     with torch.inference_mode(False), torch.no_grad(), full_precision(), ExitStack() as stack:
-        everyone = request.levels(episodes, list(policies.values()))
+        request, everyone = as_checkpointed(request, request.levels(episodes, list(policies.values())))
         names, settings = list(policies), request.settings(everyone)
         assessments: dict[str, Assessment] = {}
         request.method(everyone)  # a bad pairing is refused before anything is written

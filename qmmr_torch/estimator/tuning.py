@@ -51,7 +51,7 @@ def tune(count: int, first: Level, method: Method, pilot: Pilot) -> Method:
     reach[-1] = tuned.STRENGTH_REACH
     logs = start
     for rates in tuned.TUNING_RATES:
-        choice = Choice(math.exp(logs[-1]) / first.count, logs[:-1], False, 0.0)
+        choice = Choice(math.exp(logs[-1]) / (first.count * _efficiency(first)), logs[:-1], False, 0.0)
         samples = pilot(Method(discriminator, method.solver, choice))
         logs = _ascend(discriminator, samples, logs, start, rates).clamp(-reach, reach)
     logs = (logs / tuned.GRID).round() * tuned.GRID
@@ -61,7 +61,9 @@ def tune(count: int, first: Level, method: Method, pilot: Pilot) -> Method:
     focused = gain > tuned.FOCUS_GAIN
     # Approximation error, unlike noise, is the same for neighbors, and does not average out over more pairs.
     penalty = math.exp(logs[-1]) * (
-        tuned.FOCUS_FACTOR / min(count, tuned.APPROXIMATION_PAIRS) if focused else tuned.NOISE_FACTOR / count
+        tuned.FOCUS_FACTOR / min(count, tuned.APPROXIMATION_PAIRS)
+        if focused
+        else tuned.NOISE_FACTOR / (count * _efficiency(first))
     )
     scales = discriminator.smoothed(first, logs[:-1]) if focused else logs[:-1]
     choice = Choice(penalty, scales, focused, log_candidates)
@@ -95,7 +97,10 @@ def _pick(samples: list[Sample], count: int, purpose: str) -> list[Sample]:
     if not usable:
         return []
     sizes = torch.stack(
-        [_standardized(each.level, each.targets, each.level.size)[1].mean() * each.level.size for each in usable]
+        [
+            _standardized(each.level, each.targets, each.level.weighted, each.level.share)[1].mean() * each.level.size
+            for each in usable
+        ]
     ).cpu()
     if not sizes.sum() > 0:
         return []
@@ -114,17 +119,26 @@ def _fit(discriminator: Discriminator, sample: Sample, logs: Tensor, salt: int) 
     if level.size > most * 1.1:
         rows = level.sample(most, salt)
         features, targets = features.select(rows), targets[rows]
-    size = float(features.share * level.count)
-    targets, _ = _standardized(level, targets, size)
-    system, moments = ridge(features, logs[-1].exp() / level.count), features.logged(targets)
-    unexplained = (level.mean(targets.square()) - (moments * system.solve(moments)).sum(0)) / features.share
+    count = level.count * _efficiency(level)
+    targets, _ = _standardized(level, targets, features.emphasized, features.share)
+    weighted = features.emphasized(targets)
+    system, moments = ridge(features, logs[-1].exp() / count), features.logged(weighted)
+    unexplained = (level.mean(weighted * targets) - (moments * system.solve(moments)).sum(0)) / features.share
     noise = unexplained.clamp(min=0) + tuned.LEAST_NOISE
-    return noise, -(size * noise.log().mean() + system.log_determinant()) / 2
+    return noise, -(features.share * count * noise.log().mean() + system.log_determinant()) / 2
 
 
-def _standardized(level: Level, targets: Tensor, size: float) -> tuple[Tensor, Tensor]:
+def _efficiency(level: Level) -> float:
+    """What an episode is worth as evidence: less than 1 where sample weights are uneven."""
+    return level.run.effective_count / level.run.count
+
+
+def _standardized(
+    level: Level, targets: Tensor, weighted: Callable[[Tensor], Tensor], share: float | Tensor
+) -> tuple[Tensor, Tensor]:
     """Targets with mean 0 and variance 1, or 0 where they vary by rounding alone; and their standard deviation."""
-    mean = level.mean(targets) * level.count / size
-    deviation = level.norm(targets - mean) * (level.count / size) ** 0.5
+    mean = level.mean(weighted(targets)) / share
+    centered = targets - mean
+    deviation = (level.mean(weighted(centered.square())) / share).sqrt()
     deviation = deviation * (deviation > 1e-9 * mean.abs())
-    return torch.where(deviation > 0, (targets - mean) / deviation, 0.0), deviation
+    return torch.where(deviation > 0, centered / deviation, 0.0), deviation

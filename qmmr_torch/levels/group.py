@@ -70,6 +70,12 @@ class Group:
         slots[self.rank] = value
         return self.total(slots)
 
+    def union(self, codes: Tensor) -> Tensor:
+        """The distinct whole numbers among all the processes' `codes`, of which each has some, in ascending order."""
+        own = codes.unique()
+        most = int(self.gather(own.new_tensor(len(own))).max())
+        return self.gather(torch.cat([own, own[:1].expand(most - len(own))])).unique()
+
     def count(self, number: int) -> int:
         """Sum a whole number over the processes."""
         return int(number) if self.size == 1 else int(self.total(torch.tensor(int(number), device="cpu")))

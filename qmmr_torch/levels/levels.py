@@ -55,6 +55,7 @@ class Level(_Placed):
     actions: Tensor  # [k, ...]
     rewards: Tensor  # [k]
     mixes: list[ActionMix]  # one a policy, at the m states
+    sample_weights: Tensor | None  # [k], those of the pairs' episodes
     cache: dict[Any, Any] = field(default_factory=dict)
 
     @property
@@ -74,6 +75,19 @@ class Level(_Placed):
     def norm(self, values: Tensor) -> Tensor:
         """‖values‖_n over the first axis."""
         return self.mean(values.square()).sqrt()
+
+    def weighted(self, values: Tensor) -> Tensor:
+        """[k, C] values, or [C] for every pair, each row times its sample weight."""
+        return values if self.sample_weights is None else values * self.sample_weights[:, None]
+
+    def ratio_norm(self, weights: Tensor) -> Tensor:
+        """The norm that weights [k, P] would have if each episode were logged as often as its sample weight says."""
+        return self.norm(weights if self.sample_weights is None else weights / self.sample_weights[:, None].sqrt())
+
+    @cached_property
+    def share(self) -> float:
+        """k / n, with each pair counted by its sample weight."""
+        return self.size / self.count if self.sample_weights is None else float(self.mean(self.sample_weights))
 
     def sample(self, most: int, salt: int = 0) -> Tensor:
         """About `most` of the logged pairs, evenly spread, and the same ones however the episodes are sharded."""
@@ -95,6 +109,7 @@ class Levels(_Placed):
     discount: float
     reward_range: tuple[float, float]
     share: float = 1.0  # of the episodes that take part
+    keyed_samples: bool = True  # whether a target's sampled actions depend on the state's place, and not on its batch
     shared: dict[Any, Any] = field(default_factory=dict)  # work on the logs alone, kept for all policies
     _kept: dict[int, Level] = field(default_factory=dict)
 
@@ -130,10 +145,13 @@ class Levels(_Placed):
                 observations,
                 episodes.final_observations,
             )
-        mixes = [target.mix(observations, step, rows if target.per_row else None) for target in self.targets]
+        sampled = self.keyed_samples and not all(target.exact for target in self.targets)
+        places = self.streams.places(owners, steps) if sampled else None
+        mixes = [target.mix(observations, step, rows if target.per_row else None, places) for target in self.targets]
         actions = move(episodes.actions[rows[:logged]], device)
         rewards = move(episodes.rewards[rows[:logged]], device).to(self.wide)
-        data = (step, count, size, owners, steps, observations, actions, rewards, mixes)
+        sample_weights = None if self.sample_weights is None else self.sample_weights[owners[:logged]]
+        data = (step, count, size, owners, steps, observations, actions, rewards, mixes, sample_weights)
         return Level(self, *data, group=self.group, streams=self.streams)
 
     def unfinished(self, level: Level) -> tuple[Tensor, Tensor] | None:
@@ -181,6 +199,35 @@ class Levels(_Placed):
     def count(self) -> int:
         """n, over all processes."""
         return self.group.count(int((self.lengths >= 0).sum()))
+
+    @cached_property
+    def sample_weights(self) -> Tensor | None:
+        """[episodes], how many episodes each stands for, scaled to a mean of 1 over all processes."""
+        if self.episodes.weights is None:
+            return None
+        weights = self.episodes.weights.to(self.wide) * (self.lengths >= 0)
+        weights = weights / self.group.gather(weights.max()).max()  # so that their sum cannot overflow
+        return (weights * (self.count / self.total(weights.sum()))).to(self.device)
+
+    @cached_property
+    def effective_count(self) -> float:
+        """The number of equally weighted episodes whose mean is as noisy as that of these: Kish's (Σs)² / Σs²."""
+        weights = self.sample_weights
+        return self.count if weights is None else self.count**2 / float(self.total(weights.square().sum()))
+
+    def cluster_totals(self, values: Tensor) -> Tensor:
+        """[episodes, ...] -> [clusters, ...]: each cluster's sum, wherever its episodes lie, in every process."""
+        if "clusters" not in self.shared:
+            assert self.episodes.clusters is not None
+            codes = self.group.union(self.episodes.clusters)
+            self.shared["clusters"] = len(codes), torch.searchsorted(codes, self.episodes.clusters.contiguous())
+        count, numbers = self.shared["clusters"]
+        return self.total(values.new_zeros(count, *values.shape[1:]).index_add(0, numbers.to(values.device), values))
+
+    def start_weights(self) -> Tensor:
+        """w_0, [episodes, P]."""
+        starts = self.zeros(len(self.episodes), len(self.targets))
+        return starts + (1 if self.sample_weights is None else self.sample_weights[:, None])
 
     @cached_property
     def truncated_with_state(self) -> Tensor:

@@ -21,6 +21,10 @@ class Streams:
         digest = hashlib.blake2s(f"{purpose} {self.seed}".encode(), digest_size=7).digest()
         return torch.Generator("cpu").manual_seed(int.from_bytes(digest))
 
+    def places(self, episodes: Tensor, steps: Tensor) -> Tensor:
+        """A whole number for each step of the whole dataset."""
+        return (episodes + self.first_episode) * 2**31 + steps
+
     def keys(self, episodes: Tensor, steps: Tensor | int = 0, salt: int = 0) -> Tensor:
         """Numbers spread evenly over [0, 1) that depend on a step's place in the whole dataset alone."""
         place = (episodes + self.first_episode).double() * _GOLDEN

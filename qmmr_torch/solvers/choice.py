@@ -31,5 +31,6 @@ def emphasis(level: Level, previous: Tensor) -> Tensor:
     A class that cannot fit Q everywhere then fits it where the target goes, at a penalty that suits so few pairs.
     """
     values = previous.clamp(min=0).sum(1)
-    values = (values / level.mean(values)).nan_to_num(0.0) + tuned.BACKGROUND_EMPHASIS * level.count / level.size
+    background = tuned.BACKGROUND_EMPHASIS / level.share * (1 if level.sample_weights is None else level.sample_weights)
+    values = (values / level.mean(values)).nan_to_num(0.0) + background
     return values * level.mean(values) / level.mean(values.square())

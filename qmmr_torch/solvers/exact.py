@@ -51,10 +51,10 @@ class Exact(Solver):
         level, features, mass = problem.level, functions.features, problem.mass
         target, system = problem.moments(features), self._system(functions)
         weights = system.vector(target, mass)
-        if self.budget is not None and not bool((within := level.norm(weights) <= self.budget).all()):
+        if self.budget is not None and not bool((within := level.ratio_norm(weights) <= self.budget).all()):
             weights = weights.where(within, self._on_sphere(system, target, mass))
         loss = functions.loss(features.logged(weights) - target, level.mean(weights) - mass)
-        return Solution.of(weights, [(loss, level.norm(weights))], self.budget)
+        return Solution.of(weights, [(loss, level.norm(weights))], self.budget, level.ratio_norm(weights))
 
     def _system(self, functions: Functions) -> Ridge:
         return ridge(functions.features, float(self.penalty), centered=functions.constant > 0)
@@ -75,4 +75,4 @@ class Exact(Solver):
             squares = (values * (parts / (values + middle.exp())).square()).sum(0) + features.share * even.square()
             low, high = middle.where(squares > self.budget**2, low), high.where(squares > self.budget**2, middle)
         coefficients = vectors @ (parts / (values + high.exp()))
-        return features.at_logged(coefficients) - (system.mean * coefficients).sum(0) + even
+        return features.emphasized(features.at_logged(coefficients) - (system.mean * coefficients).sum(0) + even)

@@ -45,11 +45,11 @@ class NoRegretWeights(_NoRegret):
                 (current.loss(features.logged(average) - target, level.mean(average) - mass), level.norm(average))
             )
             response = features.at_logged(current.best_response(features.logged(weights.data) - target))
-            weights.grad = response + current.constant * (level.mean(weights.data) - mass).sign()
-            squares = squares + level.norm(weights.grad).square()
+            weights.grad = level.weighted(response + current.constant * (level.mean(weights.data) - mass).sign())
+            squares = squares + level.ratio_norm(weights.grad).square()
             moved = weights.data - _over(self.budget, squares.sqrt()) * weights.grad
-            weights.data = moved * _over(self.budget, level.norm(moved)).clamp(max=1)
-        return Solution.of(average, curves, self.budget)
+            weights.data = moved * _over(self.budget, level.ratio_norm(moved)).clamp(max=1)
+        return Solution.of(average, curves, self.budget, level.ratio_norm(average))
 
 
 class NoRegretFunctions(_NoRegret):
@@ -68,8 +68,8 @@ class NoRegretFunctions(_NoRegret):
         coefficients, constant = torch.zeros_like(target), torch.zeros_like(mass)
         squares, mass_squares, reach, curves = constant, constant, constant, []
         for step in range(self.steps):
-            values = features.at_logged(coefficients) + constant
-            weights = -values * _over(self.budget, level.norm(values))
+            values = level.weighted(features.at_logged(coefficients) + constant)
+            weights = -values * _over(self.budget, level.ratio_norm(values))
             average = average.lerp(weights, 1 / (step + 1))
             curves.append(
                 (functions.loss(features.logged(average) - target, level.mean(average) - mass), level.norm(average))
@@ -80,4 +80,4 @@ class NoRegretFunctions(_NoRegret):
             coefficients = functions.project(coefficients + _over(reach, squares.sqrt()) * gap)
             constant = constant + _over(functions.constant, mass_squares.sqrt()) * mass_gap
             constant = constant.clamp(-functions.constant, functions.constant)
-        return Solution.of(average, curves, self.budget)
+        return Solution.of(average, curves, self.budget, level.ratio_norm(average))

@@ -63,12 +63,12 @@ class ProjectedGradient(Solver):
             weights.data = self._project(weights.data - weights.grad, level, mass)
             loss = functions.loss(features.logged(weights.data) - target, level.mean(weights.data) - mass)
             curves.append((loss, level.norm(weights.data)))
-        return Solution.of(weights.detach(), curves, self.budget)
+        return Solution.of(weights.detach(), curves, self.budget, level.ratio_norm(weights.data))
 
     def _project(self, weights: Tensor, level: Level, mass: Tensor) -> Tensor:
         """Matching the mass exactly matters most: an error in it compounds over the levels."""
-        share = level.size / level.count
-        departure = weights - level.mean(weights) / share
+        share = level.share
+        departure = weights - level.weighted(level.mean(weights) / share)
         even = (mass / share).clamp(-self.budget / share**0.5, self.budget / share**0.5)
         room = (self.budget**2 - share * even.square()).clamp(min=0).sqrt()
-        return even + departure * (room / level.norm(departure)).nan_to_num(1.0).clamp(max=1)
+        return level.weighted(even) + departure * (room / level.ratio_norm(departure)).nan_to_num(1.0).clamp(max=1)

@@ -19,6 +19,9 @@ class Problem:
 
     That measure puts `on_target` [m, P] on the states followed by the policy, plus `on_logged` [k, P] on the logged
     pairs. In Algorithm 1 these are `previous`, the last level's weights, and zero.
+
+    With sample weights, a solution must be each pair's sample weight times a function of the pair, or it would not
+    undo a sampling that depended on outcomes. `Level.weighted` and `Ridge.vector` give such vectors.
     """
 
     level: Level
@@ -50,9 +53,17 @@ class Solution:
     pressed: Tensor  # [P], whether the budget held the weights back
 
     @staticmethod
-    def of(weights: Tensor, curves: list[tuple[Tensor, Tensor]], budget: float | None) -> "Solution":
+    def of(
+        weights: Tensor, curves: list[tuple[Tensor, Tensor]], budget: float | None, norm: Tensor | None = None
+    ) -> "Solution":
+        """`norm` is what the budget bounds, if that is not the last of the second moments."""
         losses, second_moments = (torch.stack(curve) for curve in zip(*curves, strict=True))
-        return Solution(weights, losses, second_moments, second_moments[-1] >= 0.999 * (budget or torch.inf))
+        return Solution(
+            weights,
+            losses,
+            second_moments,
+            (second_moments[-1] if norm is None else norm) >= 0.999 * (budget or torch.inf),
+        )
 
 
 class Solver(ABC):

@@ -23,8 +23,9 @@ ACTION_FREQUENCY = 0.7
 ACTION_PHASES = 2.5
 # The widths, in standard deviations, of the peaks at the target's action, which smooth units would round off.
 PEAK_WIDTHS = (0.3, 1.0)
-# Products of the state and the action are left out beyond this many, where they would outnumber the units.
-MOST_PRODUCTS = 128
+# Products of the state and the action are left out beyond this many, where they would outnumber the units. With
+# action features they are often the whole of Q, and so may be more.
+MOST_PRODUCTS, MOST_FEATURE_PRODUCTS = 128, 512
 # Indicators already tell listed states apart, and need only this share of the units beside them.
 UNITS_BESIDE_INDICATORS = 0.25
 # States with an indicator of their own, for each unit. Twice as many pairs have one.

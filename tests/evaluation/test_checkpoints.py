@@ -1,9 +1,11 @@
 import json
+from dataclasses import replace
 
 import pytest
 import torch
 
 import qmmr_torch as qmmr
+from qmmr_torch.estimator.checkpoints import saved_levels
 from qmmr_torch.observers import Observer
 from tests.evaluation.worlds import SMALL, leaning, walk_logs
 
@@ -23,12 +25,24 @@ def folder(tmp_path):
 
 def test_an_interrupted_run_resumes_to_the_same_result(folder):
     saved = {path: path.stat().st_mtime_ns for path in folder.glob("level-*")}
-    assert len(saved) == 3
+    assert len(saved) == 3 == saved_levels(folder)
     resumed = qmmr.evaluate(walk_logs(150), leaning(0.7), discriminator=SMALL, checkpoint=folder)
     whole = qmmr.evaluate(walk_logs(150), leaning(0.7), discriminator=SMALL)
     assert torch.equal(resumed.weights, whole.weights)
     assert (resumed.interval, resumed.bound) == (whole.interval, whole.bound)
     assert all(path.stat().st_mtime_ns == time for path, time in saved.items())
+
+
+def test_version_1_resumes_without_a_value_network_however_often(folder):
+    manifest = json.loads((folder / "run.json").read_text())
+    del manifest["run"]["history"]
+    manifest["run"]["discriminator"] = "Neural(units=48, trained_units=6, training_steps=2, body=None)"
+    (folder / "run.json").write_text(json.dumps(manifest | {"version": 1}))
+    whole = qmmr.evaluate(walk_logs(150), leaning(0.7), discriminator=SMALL)
+    for _ in range(2):
+        resumed = qmmr.evaluate(walk_logs(150), leaning(0.7), discriminator=qmmr.Neural(48, 6, 2), checkpoint=folder)
+        assert "value_network=False" in resumed.settings["discriminator"]
+        assert torch.equal(resumed.weights, whole.weights)
 
 
 @pytest.mark.parametrize(
@@ -38,6 +52,8 @@ def test_an_interrupted_run_resumes_to_the_same_result(folder):
         ({"policy": leaning(0.6)}, "another policy"),
         ({"discount": 0.5}, "other discount"),
         ({"seed": 1}, "other seed"),
+        ({"history": 1}, "history"),
+        ({"episodes": replace(walk_logs(150), weights=torch.linspace(1, 2, 150).double())}, "other data"),
         ({"solver": qmmr.ProjectedGradient(steps=2)}, "other solver"),
     ],
 )

@@ -9,7 +9,7 @@ from torch.distributions import Categorical, Normal
 
 import qmmr_torch as qmmr
 
-SMALL = qmmr.Neural(units=48, trained_units=6, training_steps=2)
+SMALL = qmmr.Neural(units=48, trained_units=6, training_steps=2, value_network=False)
 FIXED = {"discriminator": SMALL, "solver": qmmr.ProjectedGradient(penalty=1e-4, steps=4)}
 
 
