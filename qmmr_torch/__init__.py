@@ -25,6 +25,8 @@ if TYPE_CHECKING:
     from qmmr_torch.solvers.no_regret import NoRegretWeights as NoRegretWeights
     from qmmr_torch.solvers.projected_gradient import ProjectedGradient as ProjectedGradient
 
+__version__ = "0.2.0"
+
 # Names are imported on first use, so that `qmmr-train --help` does not wait for torch.
 _HOMES = {
     "Comparison": "results.result",
@@ -60,4 +62,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*_HOMES, *_PACKAGES]
+    return [*_HOMES, *_PACKAGES, "__version__"]

@@ -1,9 +1,12 @@
 """One TensorBoard run: a folder with a file of events."""
 
+import errno
 import os
 import textwrap
 import time
+import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +19,9 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from qmmr_torch.errors import InputError
 
 BINS = 30
+UNFINISHED = "unfinished"
+_FILES = "events.out.tfevents.*"
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class EventFile:
@@ -23,11 +29,17 @@ class EventFile:
 
     torch's SummaryWriter would do this on a thread for each run, which competes with the solver for the interpreter,
     reopens the file for every number, and reports a full disk with a traceback.
+
+    A run in a folder that already has curves shows as the run `unfinished` below it, until `finish` replaces them.
     """
 
     def __init__(self, folder: Path) -> None:
         seconds, nanoseconds = divmod(time.time_ns(), 10**9)  # TensorBoard reads a run's files in the order of names
-        self._path = folder / f"events.out.tfevents.{seconds}.{nanoseconds:09d}.{os.getpid()}"
+        self._path = self._finished = folder / _FILES.replace("*", f"{seconds}.{nanoseconds:09d}.{os.getpid()}")
+        with suppress(OSError, ValueError):  # `flush` says what is wrong with the folder
+            if any(folder.glob(_FILES)):
+                self._path = folder / UNFINISHED / self._path.name
+        self._began = self._lost = False
         self._events = [
             Event(wall_time=time.time(), file_version="brain.Event:2"),
             # A run that is repeated or resumed in this folder then replaces the earlier curves.
@@ -68,9 +80,9 @@ class EventFile:
         self._add(hparams_pb(dict(values), trial_id=""))
 
     def flush(self) -> None:
-        """Append the waiting events to the file."""
+        """Append the waiting events. Only a folder that cannot be used at all stops a run; a full disk does not."""
         events, self._events = self._events, []
-        if not events:
+        if not events or self._lost:
             return
         try:
             self._path.parent.mkdir(parents=True, exist_ok=True)
@@ -79,8 +91,24 @@ class EventFile:
                 for event in events:
                     records.write(event.SerializeToString())
         except (OSError, ValueError) as error:
-            reason = getattr(error, "strerror", None) or error
-            raise InputError(f"Cannot write to log_dir {self._path.parent}: {reason}.") from error
+            reason = f"Cannot write to log_dir {self._path.parent}: {getattr(error, 'strerror', None) or error}."
+            if not self._began and getattr(error, "errno", None) not in _NO_ROOM:
+                raise InputError(reason) from error
+            self._lost = True
+            warnings.warn(f"{reason} The run goes on without its curves.", stacklevel=1)
+        self._began = True
+
+    def finish(self) -> None:
+        """Write what is left, and take the place of an earlier run's curves."""
+        self.flush()
+        if self._path == self._finished or self._lost:
+            return
+        with suppress(OSError):  # the curves then stay where they are
+            waiting = self._path.parent
+            self._path = self._path.replace(self._finished)
+            for interrupted in waiting.glob(_FILES):
+                interrupted.unlink()
+            waiting.rmdir()
 
     def _add(self, summary: Summary, step: int = 0, wall_time: float | None = None) -> None:
         self._events.append(Event(wall_time=wall_time or time.time(), step=step, summary=summary))

@@ -1,89 +1,145 @@
-"""Draw the report's charts with matplotlib, for `plot()`."""
+"""Draw a chart with matplotlib: as a figure for `plot()`, and that same figure as SVG for a page."""
 
+import io
 import math
-from typing import TYPE_CHECKING, Any
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
 
-from qmmr_torch.errors import import_extra
-from qmmr_torch.monitoring import svg
-from qmmr_torch.monitoring.charts import GRID, LOGGED, Axis, Chart, Curves, Intervals, shortened
+import matplotlib
+import numpy as np
+from markupsafe import Markup
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
+
+from qmmr_torch.monitoring.charts import GRID, LARGEST, LOGGED, Chart, Curves, Intervals, padded
 from qmmr_torch.monitoring.figures import comparison_charts, result_charts
-from qmmr_torch.results.result import Comparison, Result
+from qmmr_torch.results.findings import Findings, Ranked
+from qmmr_torch.results.rounding import digits
+from qmmr_torch.results.typesetting import as_html, printable, shortened
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
+WIDTH = 4.8  # inches, which is 461 pixels: half of the report's page, or all of a narrow one
+LETTERS = 68  # how many fit across it
+MOST_MARKED_POINTS = 25
 # matplotlib would read a policy's name with two dollar signs as a formula.
-LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+TEXT: dict[str, Any] = {"parse_math": False, "usetex": False, "fontsize": 9}
+# Text stays text, and the same chart gives the same file.
+SVG: Any = {"svg.fonttype": "none", "svg.hashsalt": "qmmr", "savefig.bbox": "standard"}
 
 
-class _Figures(dict[str, "Figure"]):
+@dataclass(frozen=True)
+class Pictures:
+    """A block of a page: charts side by side, each above its caption."""
+
+    charts: Sequence[Chart]
+
+    @property
+    def drawn(self) -> Iterator[tuple[Chart, Markup]]:
+        return ((chart, _svg(draw(chart))) for chart in self.charts)
+
+    def text(self) -> str:
+        return ""
+
+
+class _Figures(dict[str, Figure]):
     """Figures by name. pyplot does not know them, so they need no screen and no closing; a notebook shows them all."""
 
     def __init__(self, charts: dict[str, Chart]) -> None:
-        super().__init__({name: _figure(chart) for name, chart in charts.items()})
+        super().__init__({name: draw(chart) for name, chart in charts.items()})
         self._charts = charts
 
     def _repr_html_(self) -> str:
-        return "".join(map(svg.figure, self._charts.values()))
+        return as_html([Pictures(list(self._charts.values()))])
 
 
-def plot(found: Result | Comparison) -> "dict[str, Figure]":
-    """One figure for each chart of the report."""
-    return _Figures(result_charts(found) if isinstance(found, Result) else comparison_charts(found))
+def plot(found: Findings | Ranked) -> dict[str, Figure]:
+    """One figure for each chart."""
+    return _Figures(result_charts(found) if isinstance(found, Findings) else comparison_charts(found))
 
 
-def _figure(chart: Chart) -> "Figure":
-    size = (6.4, 3.4) if isinstance(chart, Curves) else (8.0, 1.1 + 0.3 * len(chart.rows))
-    figure = import_extra("matplotlib.figure", "plot", "plot()").Figure(figsize=size, layout="constrained")
+def draw(chart: Chart) -> Figure:
+    """A figure of the common width, as high as its content needs."""
+    figure = Figure(layout="constrained")
     axes = figure.add_subplot()
-    axes.set_title(chart.title, loc="left", fontweight="bold", **LITERAL)
+    axes.set_title(chart.title, loc="left", fontweight="bold", **TEXT | {"fontsize": 11})
+    axes.set_xlabel(chart.x_label, **TEXT)
     axes.set_axisbelow(True)
     axes.spines[["top", "right", "left"]].set_visible(False)
-    axes.tick_params(length=0)
-    if isinstance(chart, Curves):
-        _curves(axes, chart)
-    else:
-        _intervals(axes, chart)
-    _axis(axes, "x", chart.x)
+    axes.tick_params(length=0, labelsize=TEXT["fontsize"])
+    axes.xaxis.set_major_formatter(FuncFormatter(_tick))
+    figure.set_size_inches(WIDTH, _curves(axes, chart) if isinstance(chart, Curves) else _intervals(axes, chart))
     return figure
 
 
-def _curves(axes: "Axes", chart: Curves) -> None:
+def _curves(axes: Axes, chart: Curves) -> float:
+    """Draw, and return the height in inches."""
     for index, curve in enumerate(chart.curves):
-        marker, layer = "o" if curve.marked else "", 2 + 1 / (1 + index)  # the first is drawn on top
-        axes.plot(curve.steps, curve.values, color=curve.color, marker=marker, markersize=4, zorder=layer)
-    _axis(axes, "y", chart.y)
-    if len(chart.curves) > 1:
-        # The labels are set afterwards, because a legend drops those that start with an underscore.
-        legend = axes.legend(axes.get_lines(), ["curve"] * len(chart.curves), frameon=False)
-        for text, curve in zip(legend.get_texts(), chart.curves, strict=True):
-            text.set(text=shortened(curve.label), **LITERAL)
+        marker = "o" if len(curve.x) <= MOST_MARKED_POINTS else ""  # a line alone would not show a single point
+        layer = 2 + 1 / (1 + index)  # the first is drawn on top
+        axes.plot(curve.x, curve.y, color=curve.color, marker=marker, markersize=3.5, zorder=layer, clip_on=False)
+    values = np.concatenate([curve.y for curve in chart.curves])
+    values = values[np.isfinite(values)]
+    low, high = (float(values.min()), float(values.max())) if len(values) else (0.0, 0.0)
+    logarithmic = chart.sizes and low > 1 / LARGEST and high > 100 * low
+    if logarithmic:
+        axes.set_yscale("log")
+        axes.yaxis.set_minor_locator(NullLocator())
+    else:
+        axes.set_ylim((0, 1.05 * high if high > 1 / LARGEST else 1) if chart.sizes else padded(low, high))
+    axes.set_ylabel(chart.y_label + " (log scale)" * logarithmic, **TEXT)
+    axes.yaxis.set_major_formatter(FuncFormatter(_tick))
+    whole = all(curve.x.dtype.kind == "i" for curve in chart.curves)
+    axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=whole, min_n_ticks=1))
+    axes.grid(True, color=GRID)
+    return 2.8 + (_legend(axes, [curve.label for curve in chart.curves]) if len(chart.curves) > 1 else 0)
 
 
-def _intervals(axes: "Axes", chart: Intervals) -> None:
+def _legend(axes: Axes, labels: list[str]) -> float:
+    """Below the axes, where it hides no curve. Returns its height in inches."""
+    labels = [shortened(label, LETTERS - 8) for label in labels]
+    columns = max(1, LETTERS // (max(map(len, labels)) + 10))
+    # The labels are set afterwards, because a legend drops those that start with an underscore.
+    legend = axes.figure.legend(
+        axes.get_lines(), ["curve"] * len(labels), loc="outside lower center", ncols=columns, frameon=False, fontsize=9
+    )
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set(text=label, **TEXT)
+    return 0.1 + 0.2 * math.ceil(len(labels) / columns)
+
+
+def _intervals(axes: Axes, chart: Intervals) -> float:
+    """Each row's name and numbers stand above its bar, so that a narrow page has room for long names."""
+    low, high = chart.limits
+    above: dict[str, Any] = {"transform": axes.get_yaxis_transform(), "in_layout": False, **TEXT}
+    above["bbox"] = {"facecolor": "white", "edgecolor": "none", "pad": 1}
     for index, row in enumerate(chart.rows):
+        axes.text(0, index - 0.28, shortened(row.label, max(20, LETTERS - 4 - len(row.numbers))), **above)
+        axes.text(1, index - 0.28, printable(row.numbers), horizontalalignment="right", **above)
+        axes.axhline(index, color=GRID, linewidth=1, zorder=1)
         if math.isnan(row.value):
             continue
         if row.interval is not None:
-            axes.plot([chart.x.clip(end) for end in row.interval], [index, index], color=row.color, linewidth=2)
-        marker = "<" if row.value < chart.x.low else ">" if row.value > chart.x.high else "o"
-        axes.plot([chart.x.clip(row.value)], [index], color=row.color, marker=marker, clip_on=False)
+            axes.plot(np.clip(row.interval, low, high), [index, index], color=row.color, linewidth=2)
+        marker = "<" if row.value < low else ">" if row.value > high else "o"
+        axes.plot(np.clip([row.value], low, high), [index], color=row.color, marker=marker, clip_on=False)
     if chart.reference is not None:
         axes.axvline(chart.reference, color=LOGGED, linestyle="--", linewidth=1)
-    places = range(len(chart.rows))
-    axes.set_yticks(places, [shortened(row.label) for row in chart.rows], **LITERAL)
-    axes.set_ylim(len(chart.rows) - 0.5, -0.5)
-    beside = axes.get_yaxis_transform()
-    for index, row in enumerate(chart.rows):
-        axes.text(1.03, index, row.numbers, transform=beside, verticalalignment="center", **LITERAL)
+    axes.set(xlim=(low, high), ylim=(len(chart.rows) - 0.6, -0.75), yticks=[])
+    axes.tick_params(axis="x", length=3)
+    axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    return 0.95 + 0.38 * len(chart.rows)
 
 
-def _axis(axes: "Axes", name: str, axis: Axis) -> None:
-    axes.set(**{f"{name}scale": "log" if axis.logarithmic else "linear"})
-    drawn = getattr(axes, f"{name}axis")
-    drawn.set_ticks(list(axis.ticks), list(axis.ticks.values()), **LITERAL)
-    drawn.set_ticks([], minor=True)
-    drawn.set_label_text(axis.label, **LITERAL)
-    drawn.grid(True, color=GRID)
-    axes.set(**{f"{name}lim": (axis.low, axis.high)})
+def _tick(value: float, _: int) -> str:
+    return digits(value, 9)
+
+
+def _svg(figure: Figure) -> Markup:
+    """Safe as markup, since matplotlib escapes the text that it writes."""
+    text = io.StringIO()
+    with matplotlib.rc_context(SVG), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")  # browsers have it
+        figure.savefig(text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
+    return Markup("<svg" + text.getvalue().partition("<svg")[2])

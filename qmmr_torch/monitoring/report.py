@@ -1,4 +1,7 @@
-"""One HTML page about a result or a comparison. It loads nothing and runs no script."""
+"""One HTML page about a result or a comparison. It loads nothing and runs no script.
+
+The page is a list of blocks, which results/templates/ sets. A new part is one more block in `_result` or `_comparison`.
+"""
 
 import importlib.metadata
 import itertools
@@ -10,137 +13,119 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from qmmr_torch import __version__
+from qmmr_torch.discriminators.neural import Neural
 from qmmr_torch.files import write_text
-from qmmr_torch.monitoring import svg
 from qmmr_torch.monitoring.charts import Chart
-from qmmr_torch.monitoring.figures import LEVEL_CURVES, Baselines, comparison_charts, result_charts, thinnest_steps
-from qmmr_torch.results.result import Comparison, Result
+from qmmr_torch.monitoring.figures import STEP_CURVES, Baselines, comparison_charts, result_charts, thinnest_steps
+from qmmr_torch.monitoring.plotting import Pictures
+from qmmr_torch.results.findings import Findings, Ranked
 from qmmr_torch.results.rounding import rounded
 from qmmr_torch.results.summary import comparison_summary, differences_table, result_summary
-from qmmr_torch.results.typesetting import Table, as_html, escaped
+from qmmr_torch.results.typesetting import Block, Facts, Section, Table, render, shortened
+from qmmr_torch.solvers.projected_gradient import ProjectedGradient
 
-PACKAGES = ("qmmr-torch", "torch", "numpy", "gymnasium", "hydra-core")
-STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff; max-width: 960px; margin: 0 auto;
-  padding: 24px 20px 60px }
-h1 { font-size: 26px; margin: 0 0 12px }
-h2 { font-size: 19px; margin: 32px 0 12px; padding-top: 14px; border-top: 1px solid #ddd }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums }
-th, td { padding: 3px 20px 3px 0; vertical-align: top; overflow-wrap: anywhere }
-ul { margin: 4px 0; padding-left: 20px }
-.facts { font-size: 16px }
-.table, .notes, .warnings, .facts { margin: 0 0 16px }
-.table { overflow-x: auto }
-.table table { width: 100%; font-size: 14px }
-.table tr { border-bottom: 1px solid #eee }
-.table th { color: #555; font-weight: 500 }
-.table td { min-width: 3em }
-.grid td:first-child { white-space: nowrap }
-.notes { font-size: 14px; color: #444 }
-.warnings { background: #fdf1e8; border-left: 4px solid #d55e00; padding: 8px 14px }
-.grid { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(400px, 100%), 1fr)); gap: 0 36px }
-figure { margin: 0 0 20px; break-inside: avoid }
-.intervals { grid-column: 1 / -1 }
-figcaption { font-size: 13px; color: #555 }
-details { border-bottom: 1px solid #eee; padding: 6px 0 }
-summary { cursor: pointer; overflow-wrap: anywhere }
-details[open] summary { font-weight: bold; margin-bottom: 12px }
-details h2 { font-size: 16px; margin-top: 16px }
-"""
+PACKAGES = ("torch", "numpy", "gymnasium", "hydra-core")
+# The settings whose change the summary does not already show, with `evaluate`'s defaults.
+DEFAULTS = {
+    "reward_range": None,
+    "discriminator": repr(Neural()),
+    "solver": repr(ProjectedGradient()),
+    "stationary": False,
+    "history": 0,
+    "seed": 0,
+}
 
 
 def write_report(
     path: str | os.PathLike[str],
-    result: Result | Comparison,
+    result: Findings | Ranked,
     *,
     baselines: Baselines | None = None,
     true_value: float | None = None,
     config: Mapping[str, Any] | None = None,
+    defaults: Mapping[str, Any] | None = None,
 ) -> None:
-    """Write the page, atomically.
+    """Write the report on a `Result` or a `Comparison`, atomically.
 
     Args:
+        path: the HTML file.
+        result: what `evaluate` or `compare` returned.
         baselines: other estimates to show beside ours, as name: (estimate, interval or None).
         true_value: the target's value, where a simulator tells it.
         config: whatever else reproduces the run, such as the source of the logs and the policy. It may be nested.
+        defaults: for a `config` that holds every setting, their defaults. Settings that equal them are folded away.
     """
-    if isinstance(result, Result):
-        title, body = "Policy evaluation", _result(result, baselines, true_value)
-        tables = [_settings(result)]
+    if isinstance(result, Findings):
+        title = f"Evaluation of {shortened(result.policy, 60)}" if result.policy else "Policy evaluation"
+        blocks, settings = _result(result, baselines, true_value), result.settings
     else:
-        title, body = "Policy comparison", _comparison(result, baselines, true_value)
-        tables = [_settings(*result.results.values())]
-    tables += [Table("Configuration", ["key", "value"], list(_flattened(config or {}))), _versions()]
-    page = f"""<!doctype html>
-<html lang="en">
-<head>
-<meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
-<title>{title} with Q-MMR</title>
-<style>{STYLE}</style>
-</head>
-<body>
-<h1>{title}</h1>
-{body}
-<h2>To reproduce it</h2>
-<div class="grid">{"".join(table.html() for table in tables)}</div>
-</body>
-</html>
-"""
-    write_text(Path(path).expanduser(), page)
+        title, blocks = "Policy comparison", _comparison(result, baselines, true_value)
+        shared = result.first.settings.items()
+        settings = {k: value for k, value in shared if all(r.settings.get(k) == value for r in result.results.values())}
+    blocks.append(Section("To reproduce it", _reproduction(settings, config or {}, defaults)))
+    write_text(Path(path).expanduser(), render("report.html", title=title, blocks=blocks))
 
 
-def _result(result: Result, baselines: Baselines | None = None, true_value: float | None = None) -> str:
+def _result(result: Findings, baselines: Baselines | None, true_value: float | None) -> list[Block]:
     charts = result_charts(result, baselines, true_value)
     *answers, notes = result_summary(result)
-    return "\n".join(
-        [
-            as_html(answers),
-            _grid(charts, "estimate"),
-            notes.html(),
-            "<h2>Step by step</h2>",
-            _grid(charts, "rewards", *LEVEL_CURVES),
-            "<h2>Where the logs are thin</h2>",
-            _grid(charts, "leverage", "unsupported"),
-            thinnest_steps(result).html(),
-            _grid(charts, "influence"),
-        ]
-    )
+    thin = Section("Where the logs are thin", _thin(result, charts))
+    return [*answers, *_overview(result, charts, ["estimate"], notes), thin]
 
 
-def _comparison(comparison: Comparison, baselines: Baselines | None, true_value: float | None) -> str:
+def _comparison(comparison: Ranked, baselines: Baselines | None, true_value: float | None) -> list[Block]:
     charts = comparison_charts(comparison, baselines, true_value)
     *answers, notes = comparison_summary(comparison)
-    parts = [
-        as_html(answers),
-        _grid(charts, "estimate", "gain"),
-        notes.html(),
-        "<h2>Step by step</h2>",
-        _grid(charts, "rewards", *LEVEL_CURVES),
-        "<h2>In detail</h2>",
-    ]
+    details: list[Block] = []
     for name, result in comparison.results.items():
         heading = f"{name}: {rounded(result.estimate, result.interval)}{'' if result.reliable else ', not reliable'}"
-        parts.append(_folded(heading, _result(result) + _settings(result).html()))
+        _, *own = result_summary(result)
+        policy = Facts([("Policy", result.policy)], "subject")
+        parts = [policy, *own, *_thin(result, result_charts(result)), _table("Settings", result.settings)]
+        details.append(Section(heading, parts, folded=True))
     if len(comparison.results) > 2:
-        pairs = itertools.combinations(comparison.ranking, 2)
-        parts.append(_folded("Every pair", differences_table(comparison, "Paired differences", pairs).html()))
-    return "\n".join(parts)
+        pairs = differences_table(comparison, "Paired differences", itertools.combinations(comparison.ranking, 2))
+        details.append(Section("Every pair", [pairs], folded=True))
+    return [*answers, *_overview(comparison.first, charts, ["estimate", "gain"], notes), Section("In detail", details)]
 
 
-def _grid(charts: dict[str, Chart], *names: str) -> str:
-    return f'<div class="grid">{"".join(svg.figure(charts[name]) for name in names)}</div>'
+def _overview(result: Findings, charts: dict[str, Chart], first: list[str], notes: Block) -> list[Block]:
+    """The charts of the answer, the notes, and the curves. One step makes no curve."""
+    if result.horizon == 1:
+        return [_pictures(charts, *first), notes]
+    return [_pictures(charts, *first), notes, Section("Step by step", [_pictures(charts, "rewards", *STEP_CURVES)])]
 
 
-def _folded(heading: str, content: str) -> str:
-    return f"<details><summary>{escaped(heading)}</summary>{content}</details>"
+def _thin(result: Findings, charts: dict[str, Chart]) -> list[Block]:
+    curves = ["leverage", "unsupported"] if result.horizon > 1 else []
+    return [thinnest_steps(result), _pictures(charts, *curves, "influence")]
 
 
-def _settings(*results: Result) -> Table:
-    """The settings that these results share."""
-    first, *others = (list(_flattened(result.settings)) for result in results)
-    return Table("Settings", ["key", "value"], [row for row in first if all(row in rows for rows in others)])
+def _pictures(charts: dict[str, Chart], *names: str) -> Pictures:
+    return Pictures([charts[name] for name in names])
+
+
+def _reproduction(
+    settings: Mapping[str, Any], config: Mapping[str, Any], defaults: Mapping[str, Any] | None
+) -> list[Block]:
+    """What was chosen for this run, and folded below it everything else."""
+    if defaults is None:
+        chosen = {key: settings[key] for key, value in DEFAULTS.items() if settings.get(key, value) != value}
+        changed = [*_flattened(config), *_flattened(chosen)]
+    else:
+        usual = list(_flattened(defaults))
+        changed = [row for row in _flattened(config) if row not in usual]
+    rest: list[Block] = [_table("Configuration", {} if defaults is None else config), _table("Estimator", settings)]
+    return [
+        Table("What differs from the defaults", ["setting", "value"], changed),
+        Section("All settings", rest, folded=True),
+        Section("Versions", [Table("Software", ["name", "version"], _versions())], folded=True),
+    ]
+
+
+def _table(title: str, values: Mapping[str, Any]) -> Table:
+    return Table(title, ["setting", "value"], list(_flattened(values)))
 
 
 def _flattened(values: Mapping[str, Any], prefix: str = "") -> Iterator[list[str]]:
@@ -153,9 +138,9 @@ def _flattened(values: Mapping[str, Any], prefix: str = "") -> Iterator[list[str
             yield [f"{prefix}{key}", text]
 
 
-def _versions() -> Table:
-    rows = [["Python", platform.python_version()], ["system", f"{platform.system()} {platform.machine()}"]]
+def _versions() -> list[list[str]]:
+    rows = [["qmmr-torch", __version__], ["Python", platform.python_version()]]
     for package in PACKAGES:
         with suppress(importlib.metadata.PackageNotFoundError):
             rows.append([package, importlib.metadata.version(package)])
-    return Table("Versions", ["name", "version"], rows)
+    return [*rows, ["system", f"{platform.system()} {platform.machine()}"]]

@@ -18,13 +18,16 @@ from torch import Tensor
 
 from qmmr_torch.errors import InputError
 from qmmr_torch.monitoring.events import EventFile
-from qmmr_torch.observers import LevelReport, Observer
+from qmmr_torch.monitoring.figures import STEP_CURVES
+from qmmr_torch.observers import LevelReport, Observer, TrainingReport
 from qmmr_torch.results.result import Result
 
 SECONDS_BETWEEN_READS = 5.0
 MOST_HISTOGRAMS = 40
 MOST_ITERATIONS = 200
 CURVES = ("matching_loss", "second_moment", "effective_sample_size", "running_estimate")
+# TensorBoard opens on the first two groups of cards, and capitals come first: so these have the report's titles.
+OPENING = {name: STEP_CURVES[name][0] for name in ("matching_loss", "second_moment")}
 WEIGHTS_TAG = "weights/by_level"
 
 
@@ -60,6 +63,15 @@ class TensorBoard(Observer):
             run.text("text/settings", "\n".join(f"{key}: {_cell(value)}" for key, value in shown.items()))
         self._write()  # a folder that cannot be written stops the run before any work
 
+    def training(self, report: TrainingReport) -> None:
+        tag = f"training/{report.network.replace(' ', '_')}"
+        losses = {f"{tag}_loss": float(report.loss), f"{tag}_held_out_loss": float(report.held_out_loss)}
+        for name, run in self._runs.items():
+            if report.policy in (None, name):
+                run.scalars(losses, report.update)
+        if time.monotonic() >= self._next_read:
+            self._write()
+
     def level(self, report: LevelReport) -> None:
         parts = {name: getattr(report, name) for name in CURVES}
         if report.step in self._traced:
@@ -78,13 +90,15 @@ class TensorBoard(Observer):
             run = self._runs[name]
             low, high = result.interval
             answer = {"estimate": result.estimate, "interval_width": high - low, "reliable": result.reliable}
-            # The table of runs opens with the tags that come first in the alphabet.
+            # The table of runs opens with the five tags that come first: the two opening cards, and these.
             run.scalars({f"answer/{key}": value for key, value in answer.items()})
             run.text("text/summary", str(result))
             if name in self._without_weights:  # pooled levels have a weight for each logged step only at the end
                 for step in range(0, len(result.weights), math.ceil(len(result.weights) / MOST_HISTOGRAMS)):
                     run.histogram(WEIGHTS_TAG, result.weights[step][result.lengths > step].numpy(), step)
         self._write()
+        for run in self._runs.values():
+            run.finish()
 
     def close(self) -> None:
         # Something is left only after a failure, which a second one from the disk or the device must not hide.
@@ -105,7 +119,8 @@ class TensorBoard(Observer):
 
     def _record(self, level: _Level, parts: dict[str, np.ndarray]) -> None:
         run = self._runs[level.policy]
-        run.scalars({f"by_level/{name}": parts[name].item() for name in CURVES}, level.step, level.wall_time)
+        tags = {f"by_level/{name}": name for name in CURVES} | {title: name for name, title in OPENING.items()}
+        run.scalars({tag: parts[name].item() for tag, name in tags.items()}, level.step, level.wall_time)
         if "weights" in parts:
             run.histogram(WEIGHTS_TAG, parts["weights"], level.step)
         for name, part in (("matching_loss", "losses"), ("second_moment", "moments")):

@@ -1,18 +1,17 @@
-"""What an evaluation found.
-
-The modules that store and draw results are built on these classes, so the methods that call them import them late.
-"""
+"""What an evaluation found, with the methods that print, store and draw it."""
 
 import os
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from torch import Tensor
 
 from qmmr_torch.data.arrays import as_column
 from qmmr_torch.data.checks import check_finite
 from qmmr_torch.errors import InputError
+from qmmr_torch.results import storage
+from qmmr_torch.results.findings import Difference as Difference
+from qmmr_torch.results.findings import Findings, Ranked
 from qmmr_torch.results.rounding import rounded, span
 from qmmr_torch.results.summary import comparison_summary, result_summary
 from qmmr_torch.results.typesetting import as_html, as_text, for_terminal
@@ -22,7 +21,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result:
+class Result(Findings):
     """One policy's value, how sure it is, and the weights behind it. Tensors are on the CPU; steps count from 0.
 
     Attributes:
@@ -48,35 +47,9 @@ class Result:
         lengths: [episodes], the logged episodes' lengths.
         source_rows: as in `Episodes`.
         settings: plain JSON values: the discriminator, the solver, the seed, and what was chosen from the data.
+        policy, logs: the target's name, and the short form of `Episodes.describe`.
+        influential: the episodes with the greatest influence, each as its index and its name in the source.
     """
-
-    estimate: float
-    interval: tuple[float, float]
-    reliable: bool
-    warnings: list[str]
-    notes: list[str]
-    bound: float
-    tight_bound: float
-    standard_error: float
-    bias: float
-    behavior_value: float
-    gain_interval: tuple[float, float]
-    weights: Tensor
-    matching_loss: Tensor
-    second_moment: Tensor
-    effective_sample_size: Tensor
-    leverage: Tensor
-    unsupported: Tensor
-    logged_rewards: Tensor
-    reweighted_rewards: Tensor
-    influence: Tensor
-    lengths: Tensor
-    source_rows: Tensor | None
-    horizon: int
-    discount: float
-    confidence: float
-    stationary: bool
-    settings: dict[str, Any]
 
     def reweight(self, signal: Any) -> float:
         """The target's expected discounted sum of another reward or cost, from the same weights.
@@ -102,20 +75,16 @@ class Result:
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write result.json and weights.npz into `folder`, atomically and without pickle."""
-        from qmmr_torch.results.storage import save_result
-
-        save_result(self, folder)
+        storage.save_result(self, folder)
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "Result":
         """Open a saved result, by its folder or its result.json."""
-        from qmmr_torch.results.storage import load_result
-
-        return load_result(path)
+        return storage.load_result(path, Result)
 
     def plot(self) -> "dict[str, Figure]":
-        """The report's figures by name, for matplotlib (the `plot` extra). A notebook shows them all."""
-        from qmmr_torch.monitoring.plotting import plot
+        """The report's charts by name, as matplotlib figures. A notebook shows them all."""
+        from qmmr_torch.monitoring.plotting import plot  # charts lie above results, and matplotlib is slow to import
 
         return plot(self)
 
@@ -130,20 +99,8 @@ class Result:
         return as_html(result_summary(self))
 
 
-@dataclass(frozen=True)
-class Difference:
-    """One policy's value minus another's, with a paired interval.
-
-    `distinct` is true when the interval leaves out 0 and both results are reliable.
-    """
-
-    estimate: float
-    interval: tuple[float, float]
-    distinct: bool
-
-
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
+class Comparison(Ranked):
     """Several policies on one dataset.
 
     Attributes:
@@ -152,29 +109,19 @@ class Comparison:
     """
 
     results: dict[str, Result]
-    differences: dict[tuple[str, str], Difference]
-
-    @property
-    def ranking(self) -> list[str]:
-        """The names, the highest estimate first."""
-        return list(self.results)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write comparison.json and comparison-weights.npz into `folder`, atomically and without pickle."""
-        from qmmr_torch.results.storage import save_comparison
-
-        save_comparison(self, folder)
+        storage.save_comparison(self, folder)
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "Comparison":
         """Open a saved comparison, by its folder or its comparison.json."""
-        from qmmr_torch.results.storage import load_comparison
-
-        return load_comparison(path)
+        return Comparison(*storage.load_comparison(path, Result))
 
     def plot(self) -> "dict[str, Figure]":
-        """The report's figures by name, for matplotlib (the `plot` extra). A notebook shows them all."""
-        from qmmr_torch.monitoring.plotting import plot
+        """The report's charts by name, as matplotlib figures. A notebook shows them all."""
+        from qmmr_torch.monitoring.plotting import plot  # charts lie above results, and matplotlib is slow to import
 
         return plot(self)
 

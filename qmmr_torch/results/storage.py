@@ -7,7 +7,7 @@ import os
 import zipfile
 import zlib
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, fields
+from dataclasses import MISSING, asdict, dataclass, fields, is_dataclass
 from pathlib import Path
 from types import UnionType
 from typing import Any, TypeVar, get_args, get_origin
@@ -19,14 +19,16 @@ from torch import Tensor
 from qmmr_torch.data.archives import member_names, read_members, write_archive
 from qmmr_torch.errors import InputError
 from qmmr_torch.files import atomic_write
-from qmmr_torch.results.result import Comparison, Difference, Result
+from qmmr_torch.results.findings import Difference, Findings, Ranked
 
-FORMAT_VERSION = 1
-TENSORS = [field.name for field in fields(Result) if field.type in (Tensor, Tensor | None)]
+FORMAT_VERSION = 2  # version 1 lacks the fields that have defaults
+TENSORS = [field.name for field in fields(Findings) if field.type in (Tensor, Tensor | None)]
 
 Folder = str | os.PathLike[str]
 Arrays = dict[str, np.ndarray]
 Loaded = TypeVar("Loaded")
+Kind = TypeVar("Kind", bound=Findings)
+Differences = dict[tuple[str, str], Difference]
 
 
 @dataclass(frozen=True)
@@ -42,15 +44,15 @@ RESULT = _Pair("Result", "result.json", "weights.npz")
 COMPARISON = _Pair("Comparison", "comparison.json", "comparison-weights.npz")
 
 
-def save_result(result: Result, folder: Folder) -> None:
+def save_result(result: Findings, folder: Folder) -> None:
     _save(RESULT, folder, _values(result), _arrays(result, ""))
 
 
-def load_result(path: Folder) -> Result:
-    return _load(RESULT, path, lambda document, arrays: _result(document, arrays, ""))
+def load_result(path: Folder, kind: type[Kind]) -> Kind:
+    return _load(RESULT, path, lambda document, arrays: _result(kind, document, arrays, ""))
 
 
-def save_comparison(comparison: Comparison, folder: Folder) -> None:
+def save_comparison(comparison: Ranked, folder: Folder) -> None:
     """Policies' names are only ever JSON strings: their arrays go by their place in the ranking."""
     document = {
         "ranking": comparison.ranking,
@@ -63,33 +65,35 @@ def save_comparison(comparison: Comparison, folder: Folder) -> None:
     _save(COMPARISON, folder, document, arrays)
 
 
-def load_comparison(path: Folder) -> Comparison:
-    return _load(COMPARISON, path, _comparison)
+def load_comparison(path: Folder, kind: type[Kind]) -> tuple[dict[str, Kind], Differences]:
+    return _load(COMPARISON, path, lambda document, arrays: _comparison(kind, document, arrays))
 
 
-def _values(result: Result) -> dict[str, Any]:
+def _values(result: Findings) -> dict[str, Any]:
     return {field.name: getattr(result, field.name) for field in fields(result) if field.name not in TENSORS}
 
 
-def _arrays(result: Result, prefix: str) -> Arrays:
+def _arrays(result: Findings, prefix: str) -> Arrays:
     return {prefix + name: value.numpy(force=True) for name in TENSORS if (value := getattr(result, name)) is not None}
 
 
-def _result(document: dict[str, Any], arrays: Arrays, prefix: str) -> Result:
+def _result(kind: type[Kind], document: dict[str, Any], arrays: Arrays, prefix: str) -> Kind:
     tensors = {name: torch.from_numpy(arrays[prefix + name]) for name in TENSORS if prefix + name in arrays}
-    return _build(Result, document | {"source_rows": None} | tensors)
+    return _build(kind, document | {"source_rows": None} | tensors)
 
 
-def _comparison(document: dict[str, Any], arrays: Arrays) -> Comparison:
+def _comparison(kind: type[Kind], document: dict[str, Any], arrays: Arrays) -> tuple[dict[str, Kind], Differences]:
     results = {
-        name: _result(document["results"][name], arrays, f"{place}.") for place, name in enumerate(document["ranking"])
+        name: _result(kind, document["results"][name], arrays, f"{place}.")
+        for place, name in enumerate(document["ranking"])
     }
-    return Comparison(results, {tuple(each["pair"]): _build(Difference, each) for each in document["differences"]})
+    return results, {tuple(each["pair"]): _build(Difference, each) for each in document["differences"]}
 
 
 def _build(kind: Any, values: dict[str, Any]) -> Any:
     """A dataclass from stored values of the right types. Other keys are ignored, so that a user may add some."""
-    return kind(**{field.name: _typed(field.name, values[field.name], field.type) for field in fields(kind)})
+    wanted = [each for each in fields(kind) if each.name in values or each.default is each.default_factory is MISSING]
+    return kind(**{field.name: _typed(field.name, values[field.name], field.type) for field in wanted})
 
 
 def _typed(name: str, value: Any, annotation: Any) -> Any:
@@ -98,6 +102,10 @@ def _typed(name: str, value: Any, annotation: Any) -> Any:
         return tuple(_typed(name, each, part) for each, part in zip(value, get_args(annotation), strict=True))
     if kind is list and isinstance(value, list):
         return [_typed(name, each, *get_args(annotation)) for each in value]
+    if kind is dict and isinstance(value, dict) and get_args(annotation)[1] is not Any:
+        return {key: _typed(name, each, get_args(annotation)[1]) for key, each in value.items()}
+    if is_dataclass(kind) and isinstance(value, dict):
+        return _build(kind, value)
     if kind is float and isinstance(value, int):
         return float(value)
     if not isinstance(value, kind):
@@ -127,9 +135,9 @@ def _load(pair: _Pair, path: Folder, build: Callable[[dict[str, Any], Arrays], L
         if path.name == other.document or (not path.exists() and (path.parent / other.document).exists()):
             raise InputError(f"what is saved there is a {other.owner}. Use {other.owner}.load.")
         document = json.loads(path.read_bytes())
-        if (version := document["format_version"]) != FORMAT_VERSION:
+        if (version := document["format_version"]) not in range(1, FORMAT_VERSION + 1):
             raise InputError(
-                f"it has format version {version}, but this qmmr-torch reads version {FORMAT_VERSION}. "
+                f"it has format version {version}, but this qmmr-torch reads up to version {FORMAT_VERSION}. "
                 "Upgrade qmmr-torch."
             )
         archive = path.parent / pair.archive
@@ -154,6 +162,8 @@ def _load(pair: _Pair, path: Folder, build: Callable[[dict[str, Any], Arrays], L
 
 def _strict(value: Any, place: list[str | int], non_finite: list[dict[str, Any]]) -> Any:
     """Put null for each number that JSON lacks, and list what stood there: null alone cannot tell NaN from infinity."""
+    if is_dataclass(value) and not isinstance(value, type):
+        value = asdict(value)
     if isinstance(value, dict):
         return {str(key): _strict(each, [*place, str(key)], non_finite) for key, each in value.items()}
     if isinstance(value, list | tuple):

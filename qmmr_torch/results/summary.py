@@ -3,17 +3,14 @@
 import itertools
 import math
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING
 
+from qmmr_torch.results.findings import Findings, Ranked
 from qmmr_torch.results.rounding import EXACT_DIGITS, counted, digits, percent, rounded, span, with_span
 from qmmr_torch.results.typesetting import Block, Bullets, Facts, Table
 
-if TYPE_CHECKING:
-    from qmmr_torch.results.result import Comparison, Result
 
-
-def result_summary(result: "Result") -> list[Block]:
-    """The four answers, then the causes of doubt, then which guarantee holds."""
+def result_summary(result: Findings) -> list[Block]:
+    """What was evaluated on what, the four answers, the causes of doubt, and last the notes."""
     verdict = "yes. No check found cause for doubt." if result.reliable else "NO. The interval may miss the true value."
     answers = [
         ("Estimated value", f"{rounded(result.estimate, result.interval)}, the {quantity(result)}"),
@@ -21,13 +18,17 @@ def result_summary(result: "Result") -> list[Block]:
         ("Logging policy", _against_logging_policy(result)),
         ("Reliable", verdict),
     ]
-    notes = [*_bounds(result), *result.notes]
-    return [Facts(answers), Bullets("Warnings", result.warnings, "warnings"), Bullets("Notes", notes)]
+    return [
+        Facts([("Policy", result.policy), ("Logs", result.logs)], "subject"),
+        Facts(answers),
+        Bullets("Warnings", result.warnings, "warnings"),
+        Bullets("Notes", [*result.notes, *_bound(result)]),
+    ]
 
 
-def comparison_summary(comparison: "Comparison") -> list[Block]:
+def comparison_summary(comparison: Ranked) -> list[Block]:
     """The ranking, the differences between neighbors in it, the ties, and what each result adds."""
-    first = next(iter(comparison.results.values()))
+    first = comparison.first
     interval = f"{percent(first.confidence)} interval"
     header = ["rank", "policy", "value", interval, "gain over the logging policy", "reliable"]
     rows = [
@@ -42,6 +43,7 @@ def comparison_summary(comparison: "Comparison") -> list[Block]:
         for rank, (name, result) in enumerate(comparison.results.items(), 1)
     ]
     return [
+        Facts([("Logs", first.logs)], "subject"),
         Table(f"Policies by {quantity(first)}, from {_logs(first)}", header, rows),
         Facts([("Logging policy", _logging_policy(first)), ("Best", _best(comparison))]),
         differences_table(comparison, "Paired differences between neighbors", itertools.pairwise(comparison.ranking)),
@@ -51,9 +53,9 @@ def comparison_summary(comparison: "Comparison") -> list[Block]:
     ]
 
 
-def differences_table(comparison: "Comparison", title: str, pairs: Iterable[tuple[str, str]]) -> Table:
+def differences_table(comparison: Ranked, title: str, pairs: Iterable[tuple[str, str]]) -> Table:
     """The first policy's value minus the second's, for each pair."""
-    confidence = percent(next(iter(comparison.results.values())).confidence)
+    confidence = percent(comparison.first.confidence)
     rows = []
     for pair in pairs:
         difference = comparison.differences[pair]
@@ -66,7 +68,7 @@ def differences_table(comparison: "Comparison", title: str, pairs: Iterable[tupl
     return Table(title, ["policy", "minus", "difference", f"{confidence} interval", "told apart"], rows)
 
 
-def quantity(result: "Result") -> str:
+def quantity(result: Findings) -> str:
     """What was estimated, as in "expected return over 100 steps"."""
     discount = "" if result.discount == 1 else f" at discount {result.discount:.12g}"
     if result.stationary and result.discount**result.horizon <= 10**-EXACT_DIGITS:
@@ -74,30 +76,30 @@ def quantity(result: "Result") -> str:
     return f"expected return over {counted(result.horizon, 'step')}{discount}"
 
 
-def logging_value(result: "Result") -> str:
+def logging_value(result: Findings) -> str:
     """With the digits of the gain over it, unless that interval is wide: the doubt is then about the target."""
     low, high = result.gain_interval
     narrow = high - low < 0.1 * abs(result.behavior_value)
     return rounded(result.behavior_value, result.gain_interval) if narrow else digits(result.behavior_value)
 
 
-def _logs(result: "Result") -> str:
+def _logs(result: Findings) -> str:
     # After a distributed run, `lengths` has only this process's episodes.
     return counted(result.settings.get("episodes", len(result.lengths)), "logged episode")
 
 
-def _logging_policy(result: "Result") -> str:
+def _logging_policy(result: Findings) -> str:
     return logging_value(result) + (", because the logs end too early" if math.isnan(result.behavior_value) else "")
 
 
-def _against_logging_policy(result: "Result") -> str:
+def _against_logging_policy(result: Findings) -> str:
     value, gain = _logging_policy(result), result.estimate - result.behavior_value
     low, high = result.gain_interval
     if math.isnan(gain):
         return f"{value}."
+    verb, earns = ("is", "earns") if result.reliable else ("seems", "seems to earn")
     if _only_rounding(result.gain_interval, result):
-        return f"{digits(result.behavior_value, EXACT_DIGITS)}. The target earns the same."
-    verb = "is" if result.reliable else "seems"
+        return f"{digits(result.behavior_value, EXACT_DIGITS)}. The target {earns} the same."
     if low > 0:
         return f"{value}. The target {verb} better, by {with_span(gain, (low, high))}."
     if high < 0:
@@ -105,22 +107,24 @@ def _against_logging_policy(result: "Result") -> str:
     return f"{value}. The target cannot be told apart from it: the gain is {with_span(gain, (low, high))}."
 
 
-def _only_rounding(gap: tuple[float, float], result: "Result") -> bool:
+def _only_rounding(gap: tuple[float, float], result: Findings) -> bool:
     """Whether a difference from the result's estimate is as small as the errors of single precision."""
     return all(abs(end) <= 10**-EXACT_DIGITS * abs(result.estimate) < math.inf for end in gap)
 
 
-def _bounds(result: "Result") -> list[str]:
+def _bound(result: Findings) -> list[str]:
     """Nothing where the theorem does not apply: the result's own notes then say why."""
     if not math.isfinite(result.bound):
         return []
     tighter = f" ({digits(result.tight_bound)} in its tighter form)" if result.tight_bound < result.bound else ""
+    rewards = "" if result.settings.get("reward_range") else " and no reward lies outside the logged range"
     return [
-        f"Theorem 1's worst-case bound on the error is {digits(result.bound)}{tighter}. In practice, use the interval."
+        f"Theorem 1's worst-case bound on the error is {digits(result.bound)}{tighter}, if the discriminator's class "
+        f"holds the target's Q-function{rewards}. Decide by the interval."
     ]
 
 
-def _best(comparison: "Comparison") -> str:
+def _best(comparison: Ranked) -> str:
     best, *others = comparison.ranking
     if not comparison.results[best].reliable:
         return f"unknown. {best} has the highest estimate, but it is not reliable."
@@ -132,7 +136,7 @@ def _best(comparison: "Comparison") -> str:
     return f"{best}, told apart from every other." if others else f"{best}, the only one."
 
 
-def _ties(comparison: "Comparison") -> list[str]:
+def _ties(comparison: Ranked) -> list[str]:
     """A line for each policy, because being hard to tell apart does not carry over from one pair to the next."""
     names, lines = [name for name, result in comparison.results.items() if result.reliable], []
     for rank, name in enumerate(names, 1):
@@ -142,7 +146,7 @@ def _ties(comparison: "Comparison") -> list[str]:
     return lines + [f"{name} from any other, because its result is not reliable" for name in doubtful]
 
 
-def _attributed(comparison: "Comparison", sentences: Callable[["Result"], list[str]]) -> list[str]:
+def _attributed(comparison: Ranked, sentences: Callable[[Findings], list[str]]) -> list[str]:
     """Each sentence once, after the names of the policies that it concerns unless it concerns them all."""
     owners: dict[str, list[str]] = {}
     for name, result in comparison.results.items():

@@ -1,37 +1,47 @@
 """A few kinds of text block, each set for a terminal and as HTML. Whatever they hold is text, never markup."""
 
-import html
+import functools
 import sys
 import textwrap
 import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Protocol
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Protocol
+
+if TYPE_CHECKING:
+    from jinja2 import Environment
 
 WIDTH = 100
+TEMPLATES = Path(__file__).parent / "templates"
 # The warnings and notes use the paper's signs, which some terminals cannot encode.
 SPELLINGS = {"−": "-", "–": "-", "±": "+/-", "×": "x", "·": "*", "≤": "<=", "≥": ">=", "≈": "~", "√": "sqrt", "‖": "||"}
 
 
 class Block(Protocol):
-    def text(self) -> str: ...
+    """A new kind also needs a macro in templates/blocks.html, under its class's name."""
 
-    def html(self) -> str: ...
+    def text(self) -> str: ...
 
 
 @dataclass(frozen=True)
 class Facts:
-    """Labels, each with a sentence or two beside it."""
+    """Labels, each with a few lines beside it. A label with no text is left out."""
 
     rows: list[tuple[str, str]]
+    kind: str = "answers"  # its class in a style sheet
+
+    @property
+    def lines(self) -> list[tuple[str, list[str]]]:
+        return [(label, fact.split("\n") if self.kind == "subject" else [fact]) for label, fact in self.rows if fact]
 
     def text(self) -> str:
-        indent = max(len(label) for label, _ in self.rows) + 2
-        return "\n".join(_wrapped(f"{label}:".ljust(indent), fact) for label, fact in self.rows)
-
-    def html(self) -> str:
-        rows = (_cell("th", label, "white-space:nowrap") + _cell("td", fact) for label, fact in self.rows)
-        return f'<table class="facts">{"".join(f"<tr>{row}</tr>" for row in rows)}</table>'
+        indent = max((len(label) for label, _ in self.lines), default=0) + 2
+        return "\n".join(
+            _wrapped(("" if index else f"{label}:").ljust(indent), line)
+            for label, lines in self.lines
+            for index, line in enumerate(lines)
+        )
 
 
 @dataclass(frozen=True)
@@ -44,10 +54,6 @@ class Bullets:
 
     def text(self) -> str:
         return "\n".join([f"{self.title}:", *(_wrapped("- ", item) for item in self.items)]) if self.items else ""
-
-    def html(self) -> str:
-        items = "".join(f"<li>{escaped(item)}</li>" for item in self.items)
-        return f'<div class="{self.kind}"><b>{escaped(self.title)}</b><ul>{items}</ul></div>' if items else ""
 
 
 @dataclass(frozen=True)
@@ -67,11 +73,17 @@ class Table:
         )
         return "\n".join([_wrapped("", f"{self.title}:"), *padded]) if self.rows else ""
 
-    def html(self) -> str:
-        head = "".join(_cell("th", name) for name in self.header)
-        body = "".join(f"<tr>{''.join(_cell('td', cell) for cell in row)}</tr>" for row in self.rows)
-        table = f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
-        return f'<div class="table"><b>{escaped(self.title)}</b>{table}</div>' if self.rows else ""
+
+@dataclass(frozen=True)
+class Section:
+    """Blocks under a heading. A page shows a `folded` one only when it is clicked."""
+
+    title: str
+    blocks: list[Block]
+    folded: bool = False
+
+    def text(self) -> str:
+        return f"{for_terminal(self.title)}\n\n{as_text(self.blocks)}"
 
 
 def as_text(blocks: Iterable[Block]) -> str:
@@ -80,8 +92,13 @@ def as_text(blocks: Iterable[Block]) -> str:
 
 
 def as_html(blocks: Iterable[Block]) -> str:
-    """A fragment that needs no style sheet. Its classes stop notebooks from reading dollar signs as mathematics."""
-    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(block.html() for block in blocks)}</div>'
+    """A fragment for a notebook, which needs no style sheet."""
+    return render("fragment.html", blocks=blocks)
+
+
+def render(template: str, **values: Any) -> str:
+    """Fill one of the templates. Every value is escaped, unless it is `Markup`."""
+    return _environment().get_template(template).render(values)
 
 
 def printable(text: str) -> str:
@@ -89,9 +106,10 @@ def printable(text: str) -> str:
     return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
 
 
-def escaped(text: str) -> str:
-    """Text for a page or an SVG picture."""
-    return html.escape(printable(text))
+def shortened(text: str, length: int) -> str:
+    """Printable text of at most this length. Its middle goes, because long names tend to differ at an end."""
+    text, half = printable(text), length // 2
+    return text if len(text) <= length else f"{text[: half - 1]}…{text[-half:]}"
 
 
 def for_terminal(text: str) -> str:
@@ -122,6 +140,15 @@ def _width(text: str) -> int:
     return sum(2 if unicodedata.east_asian_width(each) in "WF" else not unicodedata.combining(each) for each in text)
 
 
-def _cell(tag: str, text: str, style: str = "") -> str:
-    # Notebooks align cells to the right unless told otherwise.
-    return f'<{tag} style="text-align:left;{style}">{escaped(text)}</{tag}>'
+@functools.cache
+def _environment() -> "Environment":
+    import jinja2
+
+    return jinja2.Environment(
+        loader=jinja2.FileSystemLoader(TEMPLATES),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        finalize=lambda value: printable(value) if isinstance(value, str) and not hasattr(value, "__html__") else value,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )

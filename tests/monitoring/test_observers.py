@@ -1,6 +1,7 @@
 """The events are read back by TensorBoard's own reader, and the bar is drawn on a real terminal device."""
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -15,7 +16,7 @@ from torch.overrides import TorchFunctionMode
 
 import qmmr_torch as qmmr
 from qmmr_torch.monitoring import default_observers, tensorboard
-from qmmr_torch.observers import LevelReport
+from qmmr_torch.observers import LevelReport, TrainingReport
 from tests.monitoring import chain
 
 
@@ -31,13 +32,17 @@ def text(events, tag):
     return text_array_to_html(np.array(events.Tensors(tag)[-1].tensor_proto.string_val[0]), enable_markdown=True)
 
 
-def feed(observers, horizon, iterations=3, settings=None):
+def feed(observers, horizon, iterations=3, settings=None, finish=True):
     """Levels whose every number is their step, or their step plus the iteration."""
     for observer in observers:
         observer.start([""], horizon, settings or {})
+        for network in ("dynamics model", "value network"):
+            observer.training(TrainingReport(network, None, 10, 20, torch.tensor(0.25), torch.tensor(0.5)))
         for step in range(horizon):
             number, trace = torch.tensor(float(step)), step + torch.arange(float(iterations))
             observer.level(LevelReport("", step, number.expand(20), number, number, number, number, trace, trace))
+        if finish:
+            observer.finish({})
         observer.close()
 
 
@@ -69,7 +74,9 @@ def test_cards_are_the_same_few_at_any_horizon(tmp_path):
     feed(default_observers(tmp_path / "long"), 500, iterations=1000)
     short, long = read(tmp_path / "short"), read(tmp_path / "long")
     assert short.Tags() == long.Tags()
-    assert len(long.Tags()["scalars"]) == 10
+    assert len(long.Tags()["scalars"]) == 16
+    assert sorted(long.Tags()["scalars"])[:2] == ["Matching loss", "Second moment of the weights"]
+    assert curve(long, "training/value_network_held_out_loss") == {10: 0.5}
     assert curve(long, "by_level/matching_loss") == {step: step for step in range(500)}
     assert len(long.Histograms("weights/by_level")) <= 40
     trace = curve(long, "iterations/second_moment_mid_level")
@@ -88,13 +95,19 @@ def test_the_device_is_read_once_for_all_waiting_levels(seconds, reads, tmp_path
 
     with Calls():
         feed(default_observers(tmp_path), 50)
-    assert sum(name in ("cpu", "to", "item", "tolist", "__float__", "__bool__") for name in calls) == reads
+    assert (
+        sum(name in ("cpu", "to", "item", "tolist", "__float__", "__bool__") for name in calls) == reads + 4
+    )  # the four losses
 
 
-def test_a_second_run_in_a_folder_replaces_the_curves(tmp_path):
+def test_a_second_run_in_a_folder_replaces_the_curves_only_once_it_has_finished(tmp_path):
     feed(default_observers(tmp_path), 5)
+    feed(default_observers(tmp_path), 2, finish=False)
+    assert len(read(tmp_path).Scalars("Matching loss")) == 5
+    assert len(read(tmp_path / "unfinished").Scalars("Matching loss")) == 2
     feed(default_observers(tmp_path), 3)
-    assert [event.step for event in read(tmp_path).Scalars("by_level/matching_loss")] == [0, 1, 2]
+    assert [event.step for event in read(tmp_path).Scalars("Matching loss")] == [0, 1, 2]
+    assert not (tmp_path / "unfinished").exists()
 
 
 def test_settings_stay_text(tmp_path):
@@ -143,22 +156,16 @@ def test_the_bar_shows_only_on_a_terminal(capfd, monkeypatch):
     os.close(screen)
     assert b"Matching" in shown
     assert b"0/7" in shown
+    assert re.search(rb"Dynamics model [^\r]* 10/20 [^\r]*loss 0.25, held out 0.5", shown)
 
 
-def test_neither_tensorboard_nor_matplotlib_is_imported_unasked(tmp_path):
+def test_a_run_imports_no_library_for_output_that_was_not_asked_for():
     program = """
 import sys
 sys.modules["tensorboard"] = sys.modules["matplotlib"] = None  # importing either now fails
-import qmmr_torch as qmmr
-from qmmr_torch.monitoring.report import write_report
 from tests.monitoring import chain
-write_report(sys.argv[1], chain.result())
-try:
-    chain.result().plot()
-except qmmr.InputError as error:
-    print(error)
+print(chain.result())
 """
-    root = Path(__file__).parents[2]
-    command = [sys.executable, "-c", program, tmp_path / "report.html"]
-    assert "pip install '.[plot]'" in subprocess.check_output(command, cwd=root, text=True)
-    assert "<svg" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "Estimated value" in subprocess.check_output(
+        [sys.executable, "-c", program], cwd=Path(__file__).parents[2], text=True
+    )

@@ -1,5 +1,4 @@
 import io
-import itertools
 import math
 import re
 from dataclasses import replace
@@ -11,7 +10,10 @@ import pytest
 import torch
 
 import qmmr_torch as qmmr
+from qmmr_torch.monitoring.figures import result_charts
+from qmmr_torch.monitoring.plotting import Pictures, draw
 from qmmr_torch.monitoring.report import write_report
+from qmmr_torch.results.naming import named
 from tests.monitoring import chain
 
 MARKUP = '"><script>a</script><img src=x>'
@@ -22,108 +24,106 @@ class Page(HTMLParser):
         super().__init__()
         write_report(folder / "report.html", found, **options)
         self.source, self.names, self.text = (folder / "report.html").read_text(encoding="utf-8"), set(), ""
+        self.addresses = re.findall(r"url\((.*?)\)", self.source)
         self.feed(self.source)
-        pictures = map(ElementTree.fromstring, re.findall("<svg.*?</svg>", self.source))
-        self.pictures = {picture.get("aria-label"): picture for picture in pictures}
+        pictures = re.findall('aria-label="([^"]*)">(<svg.*?</svg>)', self.source, re.DOTALL)
+        self.pictures = {title: ElementTree.fromstring(picture) for title, picture in pictures}
 
     def handle_starttag(self, tag, attributes):
         self.names |= {tag, *dict(attributes)}
+        self.addresses += [value for name, value in attributes if name.endswith("href")]
 
     def handle_data(self, data):
-        self.text += f"{data}|"
+        self.text += f"{data}|" if data.strip() else ""
 
 
-def reader(picture, along):
-    """Turn pixels back into values as a person would: by the grid lines and the labels at them."""
-    across, marks = "y" if along == "x" else "x", list(picture)
-    ticks = [
-        (float(line.get(f"{along}1")), float(label.text.replace(",", "")))
-        for line, label in itertools.pairwise(marks)
-        if line.get("stroke") == "#e6e6e6" and line.get(f"{across}1") != line.get(f"{across}2")
-    ]
-    return np.polynomial.Polynomial.fit(*zip(*ticks, strict=True), deg=1)
-
-
-def test_the_page_has_every_part(tmp_path):
-    result = chain.result()
-    page = Page(tmp_path, result, baselines={"FQE": (3.0, None)}, true_value=3.5, config={"data": {"path": "a.csv"}})
-    assert len(page.pictures) == len(result.plot())
+def test_the_page_has_every_part_and_folds_the_defaults(tmp_path):
+    result = named(chain.result(), chain.logs(), chain.policy(chain.EAGER))
+    config, defaults = {"data": {"path": "a.csv", "mmap": False}}, {"data": {"path": None, "mmap": False}}
+    baselines = {"FQE": (3.0, None), "on_policy": (result.behavior_value, None)}
+    page = Page(tmp_path, result, baselines=baselines, true_value=3.5, config=config, defaults=defaults)
     assert set(page.pictures) == {figure.axes[0].get_title("left") for figure in result.plot().values()}
-    parts = ["FQE|3|", "true value|3.5|", "The thinnest steps", "data.path|a.csv|", "seed|0|", *result.notes]
-    assert [part for part in [*parts, f"torch|{torch.__version__}|"] if part not in page.text] == []
+    shown, folded = page.text.split("All settings")
+    parts = ["Policy|policy|Logs|300 episodes", "FQE|3|", "true value|3.5|", "The thinnest steps", *result.notes]
+    assert [part for part in parts if part not in shown] == []
+    assert "mean return of the logs" not in shown
+    assert shown.endswith("setting|value|data.path|a.csv|")
+    assert [part for part in ("data.mmap|false|", "seed|0|", f"torch|{torch.__version__}|") if part not in folded] == []
 
 
-def test_both_drawings_show_the_true_rewards(tmp_path):
+def test_one_step_makes_no_curves_and_the_defaults_no_table(tmp_path):
+    page = Page(tmp_path, qmmr.evaluate(chain.logs(horizon=1), chain.policy(chain.EAGER), seed=7))
+    assert set(page.pictures) == {"Estimated value", "The episodes that sway the estimate most"}
+    assert "defaults|setting|value|seed|7|All settings" in page.text
+
+
+def test_the_chart_shows_the_true_rewards():
     truth = np.diff([chain.value(chain.EAGER, horizon=horizon) for horizon in range(5)])
     columns = chain.table()
     logged = np.bincount(columns["step"], columns["reward"]) / 300
-    lines = chain.result().plot()["rewards"].axes[0].get_lines()
+    figures = chain.result().plot()
+    lines = figures["rewards"].axes[0].get_lines()
     np.testing.assert_allclose([line.get_ydata() for line in lines], [truth, logged], atol=1e-5)
 
-    picture = Page(tmp_path, chain.result()).pictures["Reward by step"]
-    for line, expected in zip(picture.findall("polyline"), (logged, truth), strict=True):
-        x, y = np.array([point.split(",") for point in line.get("points").split()], dtype=float).T
-        np.testing.assert_allclose(reader(picture, "x")(x), range(4), atol=0.01)
-        np.testing.assert_allclose(reader(picture, "y")(y), expected, atol=0.005)
 
-
-def test_a_far_baseline_does_not_squash_the_estimate(tmp_path):
+def test_a_far_baseline_does_not_squash_the_estimate():
     result = chain.result()
-    page = Page(tmp_path, result, baselines={"far": (1e9, (-1e9, 3e9)), "near": (result.estimate + 0.5, None)})
-    picture = page.pictures["Estimated value"]
-    dots = reader(picture, "x")(np.array([float(dot.get("cx")) for dot in picture.findall("circle")]))
-    np.testing.assert_allclose(dots, [result.estimate, result.behavior_value, result.estimate + 0.5], atol=0.01)
-    assert len(picture.findall("path")) == 1
-    assert "far|1.0e9 (-1.0e9 to 3.0e9)" in page.text
+    baselines = {"far": (1e9, (-1e9, 3e9)), "near": (result.estimate + 0.5, None)}
+    axes = draw(result_charts(result, baselines)["estimate"]).axes[0]
+    dots = [line.get_xdata()[0] for line in axes.get_lines() if line.get_marker() == "o"]
+    assert dots == [result.estimate, result.behavior_value, result.estimate + 0.5]
+    assert [line.get_xdata()[0] for line in axes.get_lines() if line.get_marker() == ">"] == [axes.get_xlim()[1]]
+    assert axes.get_xlim()[1] < 10
+    assert "1.0e9 (-1.0e9 to 3.0e9)" in [text.get_text() for text in axes.texts]
 
 
-def test_an_episode_with_a_logging_error_sways_the_estimate_most(tmp_path):
+def test_an_episode_with_a_logging_error_sways_the_estimate_most():
     episodes = chain.logs()
-    rewards, row = episodes.rewards.clone(), int(episodes.offsets[17])
-    rewards[row] = 500.0
-    result = qmmr.evaluate(replace(episodes, rewards=rewards), chain.policy(chain.EAGER), **chain.EXACT)
-    label, change = re.search(r"\|(episode \d+:[^|]*)\|([^|]*)\|", Page(tmp_path, result).text).groups()
-    assert re.fullmatch(rf"episode 17: {episodes.lengths[17]} steps? from row {row}", label)
-    assert float(change) == pytest.approx(chain.value(chain.EAGER) - result.estimate, rel=0.1)
+    rewards = episodes.rewards.clone()
+    rewards[int(episodes.offsets[17])] = 500.0
+    episodes = replace(
+        episodes, rewards=rewards, episode_ids=torch.arange(300) + 1000, first_lines=episodes.offsets + 2
+    )
+    result = named(qmmr.evaluate(episodes, chain.policy(chain.EAGER), **chain.EXACT), episodes, "")
+    row = result_charts(result)["influence"].rows[0]
+    assert re.match(rf"episode 1017 \(\w+ {episodes.offsets[17] + 2}\), {episodes.lengths[17]} step", row.label)
+    assert row.value == pytest.approx(chain.value(chain.EAGER) - result.estimate, rel=0.1)
 
 
 def test_users_text_stays_text_and_nothing_is_loaded(tmp_path):
     comparison = chain.comparison((MARKUP, "_$a^$", "\0\udc80"))
     results = {
-        name: replace(each, warnings=[MARKUP], settings={MARKUP: 1}) for name, each in comparison.results.items()
+        name: replace(each, warnings=[MARKUP], settings={MARKUP: 1}, policy=MARKUP, logs=MARKUP, horizon=1)
+        for name, each in comparison.results.items()
     }
     page = Page(
         tmp_path, replace(comparison, results=results), baselines={MARKUP: (1.0, None)}, config={MARKUP: [MARKUP]}
     )
-    assert not page.names & {"script", "img", "link", "iframe", "src", "href"}
-    assert not re.search(r"url\(|@import", page.source)
+    assert not page.names & {"script", "img", "link", "iframe", "src"}
+    assert {address[0] for address in page.addresses} == {"#"}
+    assert "@import" not in page.source
     assert f"|{MARKUP}|" in page.text
-    assert page.source.count("<details>") == 4  # each policy, and all pairs
+    assert page.source.count("<details>") == 6  # each policy, all pairs, the settings and the versions
 
     figures = comparison.plot()
     for name in ("gain", "rewards"):
         figures[name].savefig(io.BytesIO(), dpi=30)  # "$a^$" fails here if it is read as a formula
-    assert "_$a^$" in [text.get_text() for text in figures["rewards"].axes[0].get_legend().get_texts()]
+    assert "_$a^$" in [text.get_text() for text in figures["rewards"].legends[0].get_texts()]
 
 
 @pytest.mark.parametrize("number", [0.0, 1e-320, 1e30, 1.7e308, math.inf, math.nan])
-def test_any_numbers_can_be_drawn(number, tmp_path):
+@pytest.mark.filterwarnings("error")
+def test_any_numbers_can_be_drawn(number):
     curve = torch.tensor([number, number, 1.0, number], dtype=torch.float64)
     result = replace(
         chain.result(),
         **dict.fromkeys(("estimate", "behavior_value", "bound"), number),
         **dict.fromkeys(("interval", "gain_interval"), (-number, number)),
         **dict.fromkeys(("matching_loss", "effective_sample_size", "reweighted_rewards", "influence"), curve),
-        second_moment=curve[:1],
     )
-    page = Page(tmp_path, result, baselines={"other": (number, (-number, number))}, true_value=number)
-    for picture in page.pictures.values():
-        width, height = map(float, picture.get("viewBox").split()[2:])
-        for mark in picture.iter():
-            assert all(0 <= float(mark.get(name, 0)) <= width for name in ("x1", "x2", "cx"))
-            assert all(0 <= float(mark.get(name, 0)) <= height for name in ("y1", "y2", "cy"))
-            assert not re.search("nan|inf", mark.get("points", "") + mark.get("d", ""))
-    result.plot()["estimate"].savefig(io.BytesIO(), dpi=30)
+    charts = result_charts(result, {"other": (number, (-number, number))}, true_value=number)
+    for _, svg in Pictures([charts[name] for name in ("estimate", "matching_loss", "rewards")]).drawn:
+        assert not re.search(r' (d|x|y)="[^"]*(nan|inf)', svg)
 
 
 def test_a_long_curve_is_thinned_but_keeps_its_spike():

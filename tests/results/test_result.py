@@ -13,6 +13,8 @@ import torch
 
 import qmmr_torch as qmmr
 from qmmr_torch import Comparison, InputError, Result
+from qmmr_torch.policies import EpsilonGreedy, Exported, Function, PerRow, Uniform
+from qmmr_torch.results.naming import named, policy_name
 from qmmr_torch.results.rounding import with_span
 from tests.monitoring import chain
 
@@ -64,14 +66,18 @@ def test_digits_match_the_uncertainty(value, interval, text):
 
 
 def test_summary_gives_value_then_interval_then_gain_then_verdict():
-    lines = str(example(bound=1312.0, tight_bound=211.4)).splitlines()
-    assert lines[:4] == [
+    lines = str(example(bound=1312.0, tight_bound=211.4, policy="rule", logs="300 episodes\naction: dose")).splitlines()
+    assert lines[:8] == [
+        "Policy: rule",
+        "Logs:   300 episodes",
+        "        action: dose",
+        "",
         "Estimated value: 90.5, the expected return over 4 steps",
         "95% interval:    89.2 to 91.8, from 300 logged episodes",
         "Logging policy:  53.1. The target is better, by 37.4 (35.1 to 39.6).",
         "Reliable:        yes. No check found cause for doubt.",
     ]
-    assert "worst-case bound on the error is 1,310 (211 " in words("\n".join(lines[4:]))
+    assert "worst-case bound on the error is 1,310 (211 " in words("\n".join(lines[8:]))
     assert repr(example()) == "Result(estimate 90.5, interval 89.2 to 91.8, reliable)"
 
 
@@ -85,6 +91,7 @@ def test_summary_gives_value_then_interval_then_gain_then_verdict():
         ({"gain_interval": (-1e6, 1e6)}, "Logging policy: 53.1. The target cannot"),
         ({"reliable": False, "warnings": ["Thin."]}, "seems better, by 37.4 (35.1 to 39.6). Reliable: NO."),
         ({"reliable": False, "warnings": ["Thin at step 3.", "Log more."]}, "Warnings: - Thin at step 3. - Log more."),
+        ({"reliable": False, "behavior_value": 90.4712, "gain_interval": (0.0, 0.0)}, "seems to earn the same"),
         ({"confidence": 0.99999, "discount": 0.9999}, "at discount 0.9999 99.999% interval"),
     ],
 )
@@ -109,6 +116,21 @@ def test_any_terminal_can_print_any_text(encoding, monkeypatch):
     printed = terminal.buffer.getvalue().decode(encoding)
     assert ("At δ ≤ 0.05." if encoding == "utf-8" else "At delta <= 0.05.") in printed
     assert "\x1b" not in printed
+
+
+@pytest.mark.parametrize(
+    ("policy", "name"),
+    [
+        (chain.reward, "reward"),
+        (chain.policy(chain.LAZY), "policy"),
+        (torch.nn.Linear(1, 1), "Linear"),
+        (EpsilonGreedy(Function(chain.cost, "logits"), 0.1), "EpsilonGreedy(Function(cost), epsilon=0.1)"),
+        (Exported("home/agent.pt2", "logits"), "Exported(agent.pt2)"),
+        (PerRow(), "PerRow()"),
+    ],
+)
+def test_policies_are_named_as_their_owner_knows_them(policy, name):
+    assert policy_name(policy) == name
 
 
 def test_notebooks_get_text_not_markup():
@@ -172,10 +194,11 @@ def test_a_bad_signal_is_named():
 
 def test_saving_keeps_every_field_in_strict_json(tmp_path):
     result = example(bound=INF, behavior_value=NAN, gain_interval=(-INF, NAN), settings={"a": [INF, None], "δ": "inf"})
+    result = named(result, chain.logs(), Uniform())
     result.save(tmp_path / "new")
     stored = json.loads((tmp_path / "new" / "result.json").read_text(), parse_constant=pytest.fail)
     promised = ("format_version", "estimate", "interval", "reliable", "warnings", "bound")
-    assert [stored[key] for key in promised] == [1, 90.4712, [89.2345, 91.7654], True, [], None]
+    assert [stored[key] for key in promised] == [2, 90.4712, [89.2345, 91.7654], True, [], None]
     with np.load(tmp_path / "new" / "weights.npz", allow_pickle=False) as arrays:
         assert np.array_equal(arrays["weights"], result.weights)
     assert_same(Result.load(tmp_path / "new"), result)
@@ -234,7 +257,7 @@ def edited(**changes):
         ("weights.npz", Path.unlink, "Cannot read .*weights.npz"),
         ("result.json", lambda path: path.write_text('{"estimate": 1'), "it is damaged"),
         ("result.json", lambda path: path.write_text("[]"), "is no result.json"),
-        ("result.json", edited(format_version=2), "format version 2.*Upgrade"),
+        ("result.json", edited(format_version=3), "format version 3.*Upgrade"),
         ("result.json", edited(interval=[1, "2"]), "interval cannot be '2'"),
         ("weights.npz", lambda path: path.write_bytes(path.read_bytes()[:-50]), "weights.npz beside it is damaged"),
         ("weights.npz", lambda path: np.savez(path, weights=np.array([print])), "pickled"),
