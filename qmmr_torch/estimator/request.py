@@ -67,6 +67,7 @@ class Request:
             )
         device = resolve_device(self.device)
         group = Group.join(device) if self.distributed else Group(device)
+        device = group.device
         if group.count(not len(episodes)):
             raise InputError("There are no episodes." if group.size == 1 else "One of the processes has no episodes.")
         for name in ("weights", "clusters"):

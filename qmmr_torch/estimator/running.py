@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from qmmr_torch.estimator.tuning import tune_by_level
 from qmmr_torch.levels.devices import full_precision
 from qmmr_torch.levels.levels import Levels
 from qmmr_torch.observers import LevelReport, Observer
+from qmmr_torch.results.naming import named
 from qmmr_torch.solvers.protocol import Solution
 from qmmr_torch.solvers.trace import Trace
 from qmmr_torch.uncertainty.assessment import Assessment, assess
@@ -54,7 +56,8 @@ def run_request(
             own = [names[index] for index in indices]
             checkpoint = None if folder is None else Checkpoint(folder, run, settings)
             found = _one_pass(request, run, settings, checkpoint, _reporter(own, observers))
-            assessments.update(zip(own, found, strict=True))
+            for name, each in zip(own, found, strict=True):
+                assessments[name] = replace(each, result=named(each.result, episodes, policies[name]))
         for observer in observers:
             observer.finish({name: each.result for name, each in assessments.items()})
     return everyone, assessments

@@ -1,5 +1,6 @@
 """The processes that share one dataset. Only sums travel between them, so traffic does not grow with the data."""
 
+import os
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +20,12 @@ def _all_reduce(tensor: Tensor) -> Tensor:
             f"See that one's message. ({str(error).splitlines()[0]})"
         ) from error
     return tensor
+
+
+def own_gpu(rank: int, current: int, count: int) -> int:
+    """The GPU that the process has set, if not the first, which all start on; else the one of its local rank."""
+    local = os.environ.get("LOCAL_RANK", "")
+    return current or (int(local) if local.isdecimal() else rank) % count
 
 
 class _Total(torch.autograd.Function):
@@ -51,10 +58,13 @@ class Group:
 
     @classmethod
     def join(cls, device: torch.device) -> "Group":
-        """The default group of torch.distributed."""
+        """The default group of torch.distributed. A CUDA device with no index becomes this process's own GPU."""
         if not (distributed.is_available() and distributed.is_initialized()):
             raise InputError("distributed=True needs torch.distributed.init_process_group() in every process first.")
-        return cls(device, distributed.get_rank(), distributed.get_world_size())
+        rank = distributed.get_rank()
+        if device.type == "cuda" and device.index is None:
+            device = torch.device("cuda", own_gpu(rank, torch.cuda.current_device(), torch.cuda.device_count()))
+        return cls(device, rank, distributed.get_world_size())
 
     def total(self, part: Tensor) -> Tensor:
         """Sum over the processes. The sum lies on the device that `part` came from."""
