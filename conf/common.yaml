@@ -1,4 +1,5 @@
-# What every program shares. A program's own file sets hydra.job.name and hydra.help.header.
+# What every program shares. A program's own file sets hydra.job.name and hydra.help.header, and explains its
+# main settings in hydra.help.footer.
 defaults:
   - launcher: null
   - _self_
@@ -19,13 +20,14 @@ hydra:
         stream: ext://sys.stderr
       file:
         delay: true
+  callbacks:
+    sweep:
+      _target_: qmmr_torch.cli.sweeps.Sweep
   help:
+    footer: ""
     template: |
       ${hydra.help.header}
-      Groups (choose with group=option):
-
+      ${hydra.help.footer}
+      Choose with group=option, and add --help to see that option's settings:
       $APP_CONFIG_GROUPS
-      Settings (change with key=value; add --help to a command to see those of its groups):
-
-      $CONFIG
-      hydra.run.dir=FOLDER sets the run's folder, and --multirun sweeps over key=a,b,c.
+      --cfg job lists every setting, --multirun sweeps over key=a,b,c, and hydra.run.dir=FOLDER sets the run's folder.

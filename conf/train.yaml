@@ -12,10 +12,9 @@ hydra:
     header: |
       qmmr-train estimates a policy's value from the logs of another.
 
-        qmmr-train                                    a demo on CartPole, beside the true value
-        qmmr-train data.path=logs.csv policy=uniform  your logs: a table, .npz, HDF5 or a Minari id
+        qmmr-train                                           a demo on CartPole, beside the true value
+        qmmr-train data.path=logs.csv policy=my_module.rule  your logs, and `rule` in my_module.py
         qmmr-train data.path=logs.csv data.columns.action=item 'data.columns.observation=[age,city]' policy=uniform
         qmmr-train data.path=logs.npz policy=sb3 policy.model=ppo.zip policy.epsilon_greedy=0.05
-        qmmr-train data.path=logs.npz policy=python policy.object=my_module.my_policy
         qmmr-train data.env=Taxi-v4 horizon=30 behavior=uniform policy=table policy.probabilities=table.npy
         qmmr-train --multirun seed=0,1,2 discriminator=neural,kernel

@@ -62,8 +62,8 @@ def build_policy(node: Any, key: str, default: object = None) -> object:
         raise InputError(f"{key} has {', '.join(node)}, which does not say what kind it is. Add {choice}=OPTION.")
     elif default is None:
         raise InputError(
-            f"Say which policy to evaluate: {key}=demo, the default, fits only the demo's logs. Add policy=uniform, "
-            "policy=sb3 policy.model=FILE, or policy=python policy.object=my_module.my_policy. --help lists the rest."
+            f"Say which policy to evaluate: {key}=demo, the default, fits only the demo's logs. Add "
+            "policy=my_module.my_policy, policy=uniform, or policy=sb3 policy.model=FILE. --help lists the rest."
         )
     else:
         policy = default

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from omegaconf import DictConfig
 
 from qmmr_torch.cli.entry import run_program
+from qmmr_torch.cli.sweeps import Rows
 from qmmr_torch.errors import InputError
 
 if TYPE_CHECKING:
@@ -16,22 +17,19 @@ def main(arguments: Sequence[str] | None = None) -> None:
     run_program("compare", _compare, arguments)
 
 
-def _compare(config: DictConfig) -> None:
-    from qmmr_torch.cli.running import estimate_and_save, with_error
+def _compare(config: DictConfig) -> Rows:
+    from qmmr_torch.cli.running import estimate_and_save, sweep_row, with_error
     from qmmr_torch.comparison import compare
-    from qmmr_torch.monitoring.report import write_report
 
     run = estimate_and_save(config, _targets, compare)
     if run is None:
-        return
-    comparison = run.outcome
-    print(comparison, end="\n\n", flush=True)
-    for name, result in comparison.results.items():
-        if truth := run.true_value(name, result):
-            print(f"True value of {name}: {with_error(*truth)}")
-    run.print_logs(comparison.results[comparison.ranking[0]])
-    write_report(run.folder / "report.html", comparison, config=run.settings)
-    run.print_places()
+        return []
+    results = run.outcome.results
+    truths = {name: run.true_value(name, result) for name, result in results.items()}
+    if lines := [f"True value of {name}: {with_error(*truth)}" for name, truth in truths.items() if truth]:
+        print("", *lines, sep="\n")
+    run.finish("compare")
+    return [{"policy": name} | sweep_row(result, truths[name]) for name, result in results.items()]
 
 
 def _targets(settings: dict[str, Any], source: "Source") -> dict[str, object]:

@@ -16,34 +16,38 @@ from typing import Any, TextIO, cast
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
-from hydra.errors import HydraException, InstantiationException, MissingConfigException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
-from yaml import YAMLError
 
+from qmmr_torch import __version__
+from qmmr_torch.cli import catalog, sweeps
+from qmmr_torch.cli.advice import as_overrides
+from qmmr_torch.cli.mistakes import USAGE_ERRORS, explain, is_bad_input, suggestion, with_import_paths
 from qmmr_torch.errors import InputError
 
-Job = Callable[[DictConfig], None]
+# A job may return its rows of a sweep's table.
+Job = Callable[[DictConfig], sweeps.Rows | None]
 
-_USAGE_ERRORS = (InputError, HydraException, OmegaConfBaseException, YAMLError)
 _FULL_ERROR = "HYDRA_FULL_ERROR"
-_PACKAGE = Path(__file__).absolute().parents[1]
-# Inside the package once it is installed, and beside it in a checkout.
-_CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 
 
 def run_program(name: str, job: Job, arguments: Sequence[str] | None = None) -> None:
     """Run `job` on conf/<name>.yaml with the command line's overrides, or with `arguments` in their place."""
     wants_traceback = os.environ.get(_FULL_ERROR) == "1"
-    program = hydra.main(str(_CONF), name, version_base="1.3")(_guarded(job, wants_traceback))
-    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    program = hydra.main(str(catalog.CONF), name, version_base="1.3")(_guarded(name, job, wants_traceback))
+    arguments = with_import_paths(sys.argv[1:] if arguments is None else arguments)
+    flags = [argument for argument in arguments if argument.startswith("-")]
     try:
-        if [argument for argument in arguments if argument.startswith("-")] in (["--help"], ["-h"]):
-            print(_help(name, [argument for argument in arguments if not argument.startswith("-")]))
-            return
-        with _command_line(arguments), redirect_stderr(cast(TextIO, _WithoutPreamble(sys.stderr))):
-            program()
+        if "--version" in flags:
+            print(__version__)
+        elif flags in (["--help"], ["-h"]):
+            print(_help(name, [argument for argument in arguments if argument not in flags]))
+        else:
+            with _command_line(arguments), redirect_stderr(cast(TextIO, _WithoutPreamble(sys.stderr))):
+                try:
+                    program()
+                finally:
+                    sweeps.print_table()
     except BrokenPipeError:  # the reader, such as `head`, has all it wants
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         raise SystemExit(141) from None
@@ -51,9 +55,10 @@ def run_program(name: str, job: Job, arguments: Sequence[str] | None = None) -> 
         print(f"qmmr-{name}: interrupted.", file=sys.stderr)
         raise SystemExit(130) from None
     except Exception as error:
-        if wants_traceback or not _is_bad_input(error):
+        if wants_traceback or not is_bad_input(error):
             raise
-        sys.stderr.write(f"qmmr-{name}: error: {_explain(error)}\n")  # in one piece: processes share the stream
+        advice = "" if isinstance(error, InputError | OSError) else suggestion(name, arguments)
+        sys.stderr.write(f"qmmr-{name}: error: {explain(error)}{advice}\n")  # in one piece: processes share the stream
         raise SystemExit(2) from None
 
 
@@ -62,49 +67,73 @@ def run_folder() -> Path:
     return Path(HydraConfig.get().runtime.output_dir)
 
 
+def plain(config: DictConfig) -> catalog.Settings:
+    """The settings as plain values, so that one that is missing or malformed stops the run before any work."""
+    return cast(catalog.Settings, OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
+
+
 def _help(name: str, overrides: list[str]) -> str:
     """What Hydra would print, without its search for the groups, which takes most of a second."""
-    with hydra.initialize_config_dir(str(_CONF), version_base="1.3"):
+    with hydra.initialize_config_dir(str(catalog.CONF), version_base="1.3"):
         config = hydra.compose(name, overrides, return_hydra_config=True)
-    groups = ""
-    for group in sorted(_CONF.iterdir()):
-        if options := sorted(path.stem for path in group.glob("*.yaml")):
-            groups += f"{group.name}: {', '.join(options)}\n"
-    settings = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
-    return Template(config.hydra.help.template).substitute(APP_CONFIG_GROUPS=groups, CONFIG=OmegaConf.to_yaml(settings))
+    groups = [group for group in ("data", *catalog.BUILT) if group in config] + ["launcher"]
+    listed = "".join(f"  {group}: {', '.join(catalog.options(group))}\n" for group in groups)
+    text = Template(config.hydra.help.template).safe_substitute(APP_CONFIG_GROUPS=listed)
+    named = [key for key in config if key != "hydra" and any(re.match(rf"\W*{key!s}\b", word) for word in overrides)]
+    if named:
+        text += (
+            f"\nThe settings that this command touches:\n\n{OmegaConf.to_yaml(OmegaConf.masked_copy(config, named))}"
+        )
+    return text.rstrip()
 
 
-def _guarded(job: Job, wants_traceback: bool) -> Job:
+def _guarded(name: str, job: Job, wants_traceback: bool) -> Callable[[DictConfig], None]:
     """A launcher may run the job in another process, which sends back an error without its causes."""
+
+    def reworded(text: str) -> str:
+        if name == "benchmark":  # whose settings are others
+            return text
+        return as_overrides(text, "policies.NAME" if name == "compare" else "policy")
+
+    def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+        print(f"warning: {reworded(str(message))}", file=sys.stderr)
 
     @functools.wraps(job)
     def guarded(config: DictConfig) -> None:
-        settings = HydraConfig.get()
+        settings, rows = HydraConfig.get(), None
+        sweep = settings.mode == RunMode.MULTIRUN
         # The user's modules are found in the current folder, where they hide no installed package.
         if settings.runtime.cwd not in sys.path:
             sys.path.append(settings.runtime.cwd)
         try:
             with warnings.catch_warnings():
-                warnings.showwarning = _show_warning
-                job(config)
+                warnings.showwarning = show_warning
+                rows = job(config if settings.job.config_name == name else _completed(config, name)) or []
         except KeyError as error:
             for override in settings.overrides.task:
                 key = re.split("[~.@]", override.split("=")[0])[-1]
                 if override.startswith("~") and error.args == (key,):
                     raise InputError(f"{override} removes a setting that the program needs. Leave it out.") from error
             raise
-        except _USAGE_ERRORS as error:
+        except USAGE_ERRORS as error:
             if wants_traceback:
                 raise
-            sweep = settings.mode == RunMode.MULTIRUN
             place = f"job {settings.job.num} ({' '.join(settings.overrides.task)}): " if sweep else ""
-            raise InputError(place + _explain(error)) from error
+            raise InputError(place + reworded(explain(error))) from error
         finally:
+            if sweep:
+                sweeps.leave(rows)
             with suppress(OSError):
                 if not settings.job.chdir:
                     run_folder().rmdir()  # only if the job left it empty
 
     return guarded
+
+
+def _completed(config: DictConfig, name: str) -> DictConfig:
+    """A run's saved configuration, with the default of each setting that its version did not have."""
+    given = cast(dict[str, Any], OmegaConf.to_container(config))
+    return cast(DictConfig, OmegaConf.merge(given, catalog.missing_from(given, catalog.defaults(name))))
 
 
 @contextmanager
@@ -136,42 +165,3 @@ class _WithoutPreamble:
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._stream, name)
-
-
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"warning: {message}", file=sys.stderr)
-
-
-def _is_bad_input(error: Exception) -> bool:
-    if isinstance(error, OSError) and error.filename is not None:  # Hydra makes the run's folder before the job starts
-        return True
-    return isinstance(error, _USAGE_ERRORS) or 'Could not detect "srun"' in str(error)
-
-
-def _explain(error: BaseException) -> str:
-    """The error in the user's terms, without Hydra's internals."""
-    cause = error.__cause__
-    if isinstance(error, InputError):
-        return str(error)
-    if isinstance(error, MissingMandatoryValue):
-        return f"{error.full_key} is required: add {error.full_key}=... to the command."
-    if isinstance(error, InstantiationException) and isinstance(cause, _USAGE_ERRORS):
-        return _explain(cause)
-    if isinstance(error, MissingConfigException) and "hydra/launcher/" in str(error.missing_cfg_file):
-        return (
-            f"There is no launcher {error.missing_cfg_file}. launcher=joblib, local and slurm need the 'launchers' "
-            "extra. In the qmmr-torch folder, run: pip install '.[launchers]'"
-        )
-    text = str(error).split("Config search path:")[0]
-    if isinstance(error, OmegaConfBaseException):
-        text = f"{error.full_key}: {text.splitlines()[0]}" if error.full_key else text.splitlines()[0]
-    elif isinstance(cause, OmegaConfBaseException) and text.startswith("Error merging"):
-        text += f": {str(cause).splitlines()[0]}"
-    elif text.startswith("Could not override"):
-        text = text.splitlines()[0] + " There is no such setting: --help lists them."
-    elif override := getattr(error, "override", None):
-        text = (
-            f"Cannot read {override!r}. Write key=value. A value that holds = , ( ) [ ] or letters beyond ASCII "
-            "needs two pairs of quotes, as in \"key='a=b,c'\"."
-        )
-    return " ".join(text.split())

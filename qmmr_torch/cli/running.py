@@ -8,30 +8,37 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
+from qmmr_torch.cli import catalog
+from qmmr_torch.cli.advice import as_overrides
 from qmmr_torch.cli.building import build
-from qmmr_torch.cli.entry import run_folder
+from qmmr_torch.cli.catalog import Settings
+from qmmr_torch.cli.entry import plain, run_folder
 from qmmr_torch.cli.processes import Processes, join_processes
 from qmmr_torch.cli.sources import Source
 from qmmr_torch.data.episodes import Episodes
+from qmmr_torch.errors import InputError
+from qmmr_torch.estimator.checkpoints import saved_levels
 from qmmr_torch.files import write_text
 from qmmr_torch.levels.settings import check_count
-from qmmr_torch.results.result import Result
+from qmmr_torch.monitoring.report import write_report
+from qmmr_torch.results.result import Comparison, Result
+from qmmr_torch.results.rounding import counted, percent, rounded, span
 
-Settings = dict[str, Any]
 Policies = dict[str, object]
 
-_PASSED_ON = ("horizon", "discount", "confidence", "stationary", "seed", "checkpoint")
+_PASSED_ON = ("horizon", "discount", "confidence", "stationary", "history", "seed", "checkpoint")
+_COLLECTING = ("demo", "episodes", "horizon", "seed")
 
 
 @dataclass(frozen=True)
 class Run:
-    """A run whose `outcome`, a Result or a Comparison, is safely in its `folder`."""
+    """A run whose `outcome`, a Result or a Comparison, has been printed and is safely in its `folder`."""
 
     settings: Settings
     source: Source
@@ -49,11 +56,15 @@ class Run:
                 return self.source.true_value(policy, result.horizon, result.discount, self.settings["rollouts"])
         return None
 
-    def print_logs(self, result: Result) -> None:
-        mean = self.episodes.returns(result.horizon, result.discount).mean().item()
-        print(f"Logs' own mean return: {mean:.4g} ({len(self.episodes):,} episodes of {self.source})")
-
-    def print_places(self) -> None:
+    def finish(self, program: str, **shown: Any) -> None:
+        """Write the report, with what else it is to show, and say where everything is."""
+        usual = catalog.defaults(program)
+        usual["data"]["seed"] = self.settings["seed"]
+        for group in usual.keys() & catalog.BUILT:  # an argument's default is that of the chosen option
+            for option in catalog.options(group).values():
+                if "_target_" in option and option["_target_"] == self.settings[group].get("_target_"):
+                    usual[group] = option | {"_target_": usual[group].get("_target_")}
+        write_report(self.folder / "report.html", self.outcome, config=self._used(), defaults=usual, **shown)
         folder = self.folder.relative_to(Path.cwd()) if self.folder.is_relative_to(Path.cwd()) else self.folder
         print(f"\nResult and weights: {folder}")
         if self.processes.count > 1:
@@ -61,11 +72,23 @@ class Run:
         print(f"Report: {folder / 'report.html'}")
         print(f"Curves: {shlex.join([_tensorboard(), '--logdir', str(folder)])}")
 
+    def _used(self) -> Settings:
+        """The settings, less those that this kind of run never reads."""
+        data, unused = self.settings["data"], set()
+        if data["path"] is None:
+            kept = ["env", *_COLLECTING[1:]] if self.source.task is None else _COLLECTING
+        else:
+            kept, unused = [key for key in data if key not in _COLLECTING], {"behavior"}
+        unused |= {"rollouts"} if self.source.env is None else set()
+        unused |= {"distributed_timeout"} if self.processes.count == 1 else set()
+        used = {key: value for key, value in self.settings.items() if key not in unused}
+        return used | {"data": {key: data[key] for key in kept}}
+
 
 def estimate_and_save(
     config: DictConfig, choose_policies: Callable[[Settings, Source], Policies], estimator: Callable[..., Any]
 ) -> Run | None:
-    """Call `estimator(episodes, policies, **options)` and save what it found. Only the first process gets the run."""
+    """Call `estimator(episodes, policies, **options)`, save and print. Only the first process gets the run."""
     settings = plain(config)
     with join_processes(settings["device"], settings["distributed_timeout"]) as processes:
         folder = processes.gather(run_folder())[0]
@@ -75,18 +98,35 @@ def estimate_and_save(
             policies = choose_policies(settings, source)
             episodes = source.logs(settings["behavior"], "behavior", settings["horizon"])
             shard = processes.shard(episodes, policies)
-        outcome = estimator(*shard, **options, log_dir=None if processes.rank else folder)
-        with processes.together():
-            outcome.save(folder / f"rank-{processes.rank}" if processes.rank else folder)
+        resumed = 0 if options["checkpoint"] is None else saved_levels(options["checkpoint"])
+        outcome = _reworded(estimator(*shard, **options, log_dir=None if processes.rank else folder), settings, source)
+        try:
+            with processes.together():
+                try:
+                    outcome.save(folder / f"rank-{processes.rank}" if processes.rank else folder)
+                    if not processes.rank:
+                        write_text(folder / "config.yaml", OmegaConf.to_yaml(settings))
+                except InputError as error:
+                    raise InputError(f"{error} The answer was printed, but the run's files are incomplete.") from error
+        finally:  # a full disk must not cost the user the answer, nor a closed pipe the files
+            if not processes.rank:
+                if resumed:
+                    print(
+                        f"Resumed from the checkpoint {options['checkpoint']}, which had {counted(resumed, 'step')}.\n"
+                    )
+                print(outcome, flush=True)
     if processes.rank:
         return None
-    write_text(folder / "config.yaml", OmegaConf.to_yaml(settings))
     return Run(settings, source, episodes, policies, outcome, folder, processes)
 
 
-def plain(config: DictConfig) -> Settings:
-    """The settings as plain values, so that one that is missing or malformed stops the run before any work."""
-    return cast(Settings, OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
+def sweep_row(result: Result, truth: tuple[float, float] | None) -> dict[str, str]:
+    """A result's line in the table that ends a sweep."""
+    return {
+        "value": rounded(result.estimate, result.interval),
+        f"{percent(result.confidence)} interval": span(result.interval),
+        "reliable": "yes" if result.reliable else "NO",
+    } | ({"true value": with_error(*truth)} if truth else {})
 
 
 def with_error(value: float, error: float) -> str:
@@ -104,6 +144,32 @@ def optional(what: str) -> Iterator[None]:
         yield
     except Exception as error:
         warnings.warn(f"{what} is left out ({type(error).__name__}: {error})", stacklevel=1)
+
+
+def _reworded(outcome: Result | Comparison, settings: Settings, source: Source) -> Result | Comparison:
+    """With the policies and the logs under the names that the command gave them, and advice as overrides."""
+
+    def reworded(result: Result, node: Any, key: str) -> Result:
+        path = node.get("object") if isinstance(node, dict) else node
+        demo = isinstance(node, dict) and list(node) == ["epsilon_greedy"]
+        name = f"the {settings['data']['demo']} demo's target" if demo else path
+        if name and isinstance(node, dict) and node.get("epsilon_greedy"):
+            name += f", with epsilon_greedy={node['epsilon_greedy']}"
+        return replace(
+            result,
+            policy=name or result.policy,
+            logs=f"{source}\n{result.logs}",
+            warnings=[as_overrides(each, key) for each in result.warnings],
+            notes=[as_overrides(each, key) for each in result.notes],
+        )
+
+    if isinstance(outcome, Result):
+        return reworded(outcome, settings["policy"], "policy")
+    nodes = {str(name): node for name, node in (settings["policies"] or {}).items()}
+    results = {
+        name: reworded(each, nodes.get(name, name), f"policies.{name}") for name, each in outcome.results.items()
+    }
+    return replace(outcome, results=results)
 
 
 def _options(settings: Settings, processes: Processes) -> Settings:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from omegaconf import DictConfig
 
 from qmmr_torch.cli.entry import run_program
+from qmmr_torch.cli.sweeps import Rows
 from qmmr_torch.errors import InputError
 
 if TYPE_CHECKING:
@@ -20,26 +21,22 @@ def main(arguments: Sequence[str] | None = None) -> None:
     run_program("train", _train, arguments)
 
 
-def _train(config: DictConfig) -> None:
-    from qmmr_torch.cli.running import estimate_and_save, with_error
+def _train(config: DictConfig) -> Rows:
+    from qmmr_torch.cli.running import estimate_and_save, sweep_row, with_error
     from qmmr_torch.evaluation import evaluate
-    from qmmr_torch.monitoring.report import write_report
 
     run = estimate_and_save(
         config, _target, lambda logs, policies, **options: evaluate(logs, policies[_NAME], **options)
     )
     if run is None:
-        return
+        return []
     result = run.outcome
-    print(result, end="\n\n", flush=True)
     if truth := run.true_value(_NAME, result):
-        print(f"True value: {with_error(*truth)} (the estimate is off by {result.estimate - truth[0]:+.2g})")
-    run.print_logs(result)
+        print(f"\nTrue value: {with_error(*truth)} (the estimate is off by {result.estimate - truth[0]:+.2g})")
     # One process would have to go through all the shards.
     baselines = _baselines(run) if run.processes.count == 1 else {}
-    true_value = truth[0] if truth else None
-    write_report(run.folder / "report.html", result, baselines=baselines, true_value=true_value, config=run.settings)
-    run.print_places()
+    run.finish("train", baselines=baselines, true_value=truth[0] if truth else None)
+    return [sweep_row(result, truth)]
 
 
 def _target(settings: dict[str, Any], source: "Source") -> dict[str, object]:

@@ -11,6 +11,7 @@ from hydra.utils import get_object
 from omegaconf import OmegaConf
 
 import qmmr_torch as qmmr
+from qmmr_torch.cli import catalog
 from qmmr_torch.cli.building import build, build_space
 from qmmr_torch.data.readers.options import ROLES
 
@@ -59,6 +60,11 @@ def test_programs_have_the_defaults_of_python(name):
     assert set(config["data"]["columns"]) == set(ROLES)
 
 
+@pytest.mark.parametrize("name", ["train", "compare", "collect"])
+def test_the_catalog_reads_the_files_as_hydra_does(name):
+    assert catalog.defaults(name) == composed(name)
+
+
 def test_every_public_class_and_adapter_has_an_option():
     offered = {OmegaConf.to_container(OmegaConf.load(path)).get("_target_") for path in CONF.glob("*/*.yaml")}
     homes = ("qmmr_torch.discriminators.", "qmmr_torch.solvers.")
@@ -71,7 +77,7 @@ def test_every_public_class_and_adapter_has_an_option():
     ("policy", "value"),
     [
         ("uniform", 3.5),
-        ("python policy.object=mine.policy", 3.625),
+        ("mine.policy", 3.625),
         ("python policy.object=mine:policy policy.epsilon_greedy=0.2", 0.8 * 3.625 + 0.2 * 3.5),
         ("factory policy._target_=mine.always +policy.action=0", 2.5),
         ("function policy.function=mine.last policy.returns=actions policy.numpy=true", 4.5),

@@ -9,6 +9,8 @@ from pathlib import Path
 
 import pytest
 
+import qmmr_torch as qmmr
+
 BANDIT = "data.path=bandit.csv discriminator=tabular solver=exact policy=uniform baselines=[]"
 SCRIPTS = Path(__file__).parents[2] / "scripts"
 
@@ -16,7 +18,10 @@ SCRIPTS = Path(__file__).parents[2] / "scripts"
 @pytest.mark.parametrize(
     ("command", "message"),
     [
-        ("train horizen=3", "'horizen'. There is no such setting"),
+        ("train horizen=3", "There is no such setting: --cfg job lists them. Try: qmmr-train horizon=3"),
+        ("train policy.object=mine.policy", "Try: qmmr-train policy=python policy.object=mine.policy"),
+        ("compare policies.a=uniform", "Try: qmmr-compare +policies.a=uniform"),
+        (f"train {BANDIT} stationary=true checkpoint=saved", "stationary=true"),
         ("train horizon", "Write key=value"),
         ("train data.path=a=b.csv", "two pairs of quotes"),
         ("train seed=1,2", "add --multirun"),
@@ -64,9 +69,36 @@ def test_a_failed_run_leaves_an_earlier_one_as_it_was(programs):
     assert {path: path.read_bytes() for path in before} == before
 
 
+def test_the_answer_is_printed_though_no_file_can_grow(programs):
+    resource = pytest.importorskip("resource")
+    programs.train(*BANDIT.split())  # which also imports all that a run needs
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (0, limits[1]))
+    try:
+        with pytest.raises(SystemExit, match="2"):
+            programs.run("train", *BANDIT.split(), "hydra.run.dir=full")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    output = programs.capsys.readouterr()
+    assert "Estimated value: 3.5" in output.out
+    assert "The answer was printed, but the run's files are incomplete." in output.err
+
+
+@pytest.mark.parametrize("name", ["collect", "inspect", "train", "compare", "benchmark"])
+def test_version(programs, name):
+    assert programs.run(name, "--version").out == f"{qmmr.__version__}\n"
+
+
 def test_a_sweep_finishes_its_other_jobs(programs):
     arguments = *BANDIT.split(), "--multirun", "confidence=0.9,2,0.8", "hydra.sweep.dir=sweep"
-    assert "error: job 1 (" in programs.refuse("train", *arguments)
+    with pytest.raises(SystemExit, match="2"):
+        programs.run("train", *arguments)
+    output = programs.capsys.readouterr()
+    assert "error: job 1 (" in output.err
+    table = [line.split()[:3] for line in output.out.split("All jobs of the sweep:\n")[1].splitlines()[1:]]
+    assert [row[:2] for row in table] == [["0", "confidence=0.9"], ["1", "confidence=2"], ["2", "confidence=0.8"]]
+    assert (float(table[0][2]), table[1][2]) == (3.5, "failed")
+    assert not list(Path("sweep").glob(".*"))
     assert sorted(path.parent.name for path in Path("sweep").glob("*/result.json")) == ["0", "2"]
 
 
@@ -79,6 +111,7 @@ def test_launchers_run_jobs_in_other_processes(programs, launcher):
     [message] = done.stderr.splitlines()
     assert message.startswith("qmmr-train: error: job 1 (")
     assert "Cannot import policy.object=mine.absent" in message
+    assert done.stdout.split()[-2:] == ["policy.object=mine.absent", "failed"]
     assert json.loads(Path("sweep/0/result.json").read_text())["estimate"] == pytest.approx(3.625)
 
 

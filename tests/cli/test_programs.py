@@ -21,7 +21,12 @@ SCRIPTS = Path(__file__).parents[2] / "scripts"
 
 
 def printed(label, text):
-    return float(re.search(rf"{label}: (\S+)", text)[1])
+    return float(re.search(rf"{label}: +(\S+)", text)[1].rstrip("."))
+
+
+def answers(found):
+    """The block after the names."""
+    return str(found).split("\n\n")[1]
 
 
 def test_demo_is_evaluate_on_collected_cartpole_episodes(programs):
@@ -32,20 +37,25 @@ def test_demo_is_evaluate_on_collected_cartpole_episodes(programs):
     [folder] = Path("outputs/train").iterdir()
 
     assert output.err == ""
-    assert str(expected) in output.out
+    assert output.out.startswith("Policy: the cartpole demo's target\nLogs:   CartPole-v1\n        200 episodes of ")
+    assert answers(expected) in output.out
     assert torch.equal(qmmr.Result.load(folder).weights, expected.weights)
     assert {"estimate", "interval", "reliable", "warnings", "bound"} <= json.loads(
         (folder / "result.json").read_text()
     ).keys()
     truth = qmmr.collect("CartPole-v1", task.target, episodes=4000, horizon=25).returns().mean().item()
     assert printed("True value", output.out) == pytest.approx(truth, abs=0.15)
-    assert printed("mean return", output.out) == pytest.approx(episodes.returns().mean().item(), abs=0.01)
+    assert printed("Logging policy", output.out) == pytest.approx(episodes.returns().mean().item(), abs=0.06)
     program, *arguments = shlex.split(output.out.split("Curves: ")[1])
     assert (Path(program).name, arguments) == ("tensorboard", ["--logdir", str(folder)])
     tags = " ".join(EventAccumulator(str(folder)).Reload().Tags()["scalars"])
     assert "matching_loss" in tags
     assert "second_moment" in tags
-    assert "wpdis" in (folder / "report.html").read_text()
+    shown, folded = re.sub(r"\s*<[^>]*>\s*", " ", (folder / "report.html").read_text()).split("All settings")
+    assert "self-normalized per-decision IS" in shown
+    assert shown.split()[-8:] == ["data.episodes", "200", "horizon", "25", "seed", "3", "rollouts", "100"]
+    assert "data.demo" in folded
+    assert "data.columns" not in folded
 
 
 def test_saved_settings_repeat_the_run(programs):
@@ -68,6 +78,11 @@ def test_collect_logs_each_demo(programs, demo, name):
     task = make_task(demo)
     expected = qmmr.collect(name, task.behavior, episodes=4, horizon=task.horizon, seed=2)
     assert torch.equal(qmmr.load("logs.npz").observations, expected.observations)
+
+
+def test_collect_holds_episodes_out(programs):
+    programs.run("collect", "data.path=bandit.csv", "split=0.25", "output=logs.npz")
+    assert [len(qmmr.load(f"logs-{part}.npz")) for part in ("train", "held-out")] == [30, 90]
 
 
 def test_a_file_inherits_nothing_from_the_demo(programs):
@@ -109,7 +124,8 @@ def test_reading_options_reach_load(programs):
 
 def test_checkpoint_is_passed_on(programs):
     arguments = *BANDIT, "policy=uniform", "checkpoint=saved"
-    assert programs.train(*arguments)["estimate"] == programs.train(*arguments)["estimate"]
+    first, again = (programs.run("train", *arguments, "hydra.run.dir=run").out for _ in range(2))
+    assert again == f"Resumed from the checkpoint saved, which had 1 step.\n\n{first}"
     assert "checkpoint" in programs.refuse("train", *arguments, "discount=0.5")
 
 
@@ -133,7 +149,7 @@ def test_compare_ranks_the_users_policies(programs):
     named = {"mine": mine.policy, "random": qmmr.policies.Uniform(), "first": mine.always(0)}
     expected = qmmr.compare(qmmr.load("bandit.csv"), named, discriminator=qmmr.Tabular(), solver=qmmr.Exact())
     assert expected.ranking == ["mine", "random", "first"]
-    assert str(expected) in output.out
+    assert answers(expected) in output.out
     assert Path("run/report.html").is_file()
     assert qmmr.Comparison.load("run").ranking == expected.ranking
 
@@ -149,5 +165,6 @@ def test_help_shows_usage_without_importing_torch(name, tmp_path):
     command = [sys.executable, "-X", "importtime", SCRIPTS / f"{name}.py", "--help"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
     assert f"qmmr-{name} data.path=logs.csv" in done.stdout
+    assert len(done.stdout.splitlines()) < 40
     assert not {"torch", "numpy", "gymnasium"} & {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert not list(tmp_path.iterdir())
