@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from qmmr_torch.levels.levels import Levels
-from qmmr_torch.results.result import Result
+from qmmr_torch.results.result import Difference, Result
 from qmmr_torch.solvers.importance import ImportanceSampled
 from qmmr_torch.solvers.method import Method
 from qmmr_torch.solvers.trace import Trace
@@ -25,7 +25,11 @@ class Assessment:
     """A result, and what else a paired comparison needs."""
 
     result: Result
-    doubt: float
+    bias_deviation: float
+
+    @property
+    def doubt(self) -> float:
+        return self.bias_deviation
 
 
 def assess(run: Levels, method: Method, trace: Trace, critique: Critique, settings: dict[str, Any]) -> list[Assessment]:
@@ -49,18 +53,18 @@ def assess(run: Levels, method: Method, trace: Trace, critique: Critique, settin
 
         estimate, bias, deviation = (float(own(each)) for each in (trace.estimate, critique.bias, critique.doubt))
         terms, loss, second_moment = own(critique.terms), own(trace.matching_loss), own(trace.second_moment)
-        noise = Noise.of(terms, run.count, run.group)
+        noise = Noise.over(run, terms)
         ends = _possible(run, interval(estimate, noise, bias, deviation, confidence), estimate, declared)
         case = Case(run, trace, critique, policy, settings, noise, ends)
         warnings = checks.warnings(case)
         bounded = loss, second_moment, run.count, span, run.discount, log_failure
-        gain_noise = Noise.of(terms - returns, run.count, run.group)
+        gain_noise = Noise.over(run, terms - returns)
         result = Result(
             estimate=estimate,
             interval=ends,
             reliable=not warnings,
             warnings=warnings,
-            notes=_notes(case, obstacle, declared),
+            notes=_notes(case, obstacle),
             bound=math.inf if obstacle else theorem_bound(*bounded),
             tight_bound=math.inf if obstacle else tight_bound(*bounded),
             standard_error=noise.standard_error,
@@ -89,6 +93,15 @@ def assess(run: Levels, method: Method, trace: Trace, critique: Critique, settin
     return [assess_one(policy) for policy in range(len(run.targets))]
 
 
+def difference(run: Levels, first: Assessment, second: Assessment) -> Difference:
+    """The first policy's value less the second's, with an interval that pairs their terms episode by episode."""
+    one, other = first.result, second.result
+    estimate, noise = one.estimate - other.estimate, Noise.over(run, (one.influence - other.influence) * run.count)
+    deviation = math.hypot(first.bias_deviation, second.bias_deviation)
+    low, high = interval(estimate, noise, one.bias - other.bias, deviation, one.confidence)
+    return Difference(estimate, (low, high), one.reliable and other.reliable and not low <= 0 <= high)
+
+
 def _possible(run: Levels, bounds: tuple[float, float], estimate: float, declared: bool) -> tuple[float, float]:
     """Cut off impossible returns. Observed rewards may not be the extremes, so they only cut a useless interval."""
     (low, high), (least, most) = bounds, run.value_range
@@ -105,23 +118,18 @@ def _obstacle(run: Levels, method: Method, stationary: bool) -> str | None:
         return "the importance-sampled target, whose own noise it leaves out"
     if any(map(run.loses_states, range(len(run)))):
         return "episodes cut before the horizon in an unknown state, whose weight went to similar episodes that went on"
+    if run.effective_count < run.count * (1 - 1e-9):
+        return "sample weights, which may depend on an episode's outcome"
+    if run.episodes.clusters is not None and len(run.cluster_totals(run.start_weights())) < run.count:
+        return "clusters, whose episodes are not independent; the interval allows for them"
     return None
 
 
-def _notes(case: Case, obstacle: str | None, declared: bool) -> list[str]:
+def _notes(case: Case, obstacle: str | None) -> list[str]:
     run, opinion = case.run, second_opinion(case)
     notes = ["The interval is approximate, and assumes that the logs show all that the logging policy acted on."]
     if obstacle:
         notes.append(f"Theorem 1 does not cover {obstacle}. So there is no bound.")
-    else:
-        notes.append("The bounds need the target's Q-function to be in the discriminator's class, which is unchecked.")
-        if not run.targets[0].exact:
-            notes.append("The bounds take the actions sampled from the target for the target.")
-        if not declared:
-            low, high = min(run.reward_range[0], 0.0), max(run.reward_range[1], 0.0)
-            notes.append(
-                f"The bounds use the observed reward range, {low:.4g} to {high:.4g}. Declare it: reward_range."
-            )
     if opinion is not None:
         notes.append(f"Cross-check by doubly robust importance sampling: {opinion[0]:.4g}.")
     elif run.episodes.behavior_log_prob is not None:

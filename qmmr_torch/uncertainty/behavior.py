@@ -7,24 +7,29 @@ from qmmr_torch.levels.levels import Levels
 
 
 def logged_returns(run: Levels) -> tuple[Tensor, Tensor]:
-    """Each episode's return [episodes], and the mean reward at each step [horizon]; NaN if the logs stop too early.
+    """Each episode's return times its sample weight [episodes], and the mean reward at each step [horizon].
 
-    Episodes that go on stand in for those that were cut, as in a Kaplan-Meier estimate.
+    Episodes that go on stand in for those that were truncated, as in a Kaplan-Meier estimate. NaN if none goes on.
     """
-    episodes = run.episodes
-    returns, rewards = (torch.zeros(size, dtype=run.wide, device="cpu") for size in (len(episodes), run.horizon))
-    cuts = run.group.total(
-        episodes.lengths[~episodes.terminated].clamp(max=run.horizon).bincount(minlength=run.horizon + 1)
-    )
+    if "logged returns" not in run.shared:
+        run.shared["logged returns"] = _returns(run)
+    return run.shared["logged returns"]
+
+
+def _returns(run: Levels) -> tuple[Tensor, Tensor]:
+    episodes, weights = run.episodes, run.start_weights()[:, 0].cpu()
+    returns, rewards = torch.zeros_like(weights), weights.new_zeros(run.horizon)
+    ends = episodes.lengths.clamp(max=run.horizon)
+    truncations = run.total(weights.new_zeros(run.horizon + 1).index_add(0, ends, weights * ~episodes.terminated))
     inflation = 1.0
-    for step, cut in enumerate(cuts[: min(len(run) + 1, run.horizon)].tolist()):
+    for step, truncated in enumerate(truncations[: min(len(run) + 1, run.horizon)].tolist()):
         owners, rows = episodes.at_level(step)
-        going = run.group.count(len(rows))
-        if cut and not going:
+        going = float(run.total(weights[owners].sum()))
+        if truncated and not going:
             rewards[step:] = torch.nan
-            return returns + torch.nan, run.group.total(rewards) / run.count
-        inflation *= 1 + cut / max(going, 1)
-        earned = episodes.rewards[rows].to(run.wide) * inflation
+            return returns + torch.nan, run.total(rewards) / run.count
+        inflation *= 1 + truncated / (going or 1)
+        earned = episodes.rewards[rows].to(run.wide) * weights[owners] * inflation
         returns[owners] += run.discount**step * earned
         rewards[step] = earned.sum()
-    return returns, run.group.total(rewards) / run.count
+    return returns, run.total(rewards) / run.count

@@ -4,9 +4,11 @@ import math
 from dataclasses import dataclass
 from statistics import NormalDist
 
+import torch
 from torch import Tensor
 
 from qmmr_torch.levels.group import Group
+from qmmr_torch.levels.levels import Levels
 
 
 @dataclass(frozen=True)
@@ -15,17 +17,37 @@ class Noise:
 
     deviations: Tensor  # [episodes], from the mean, divided by n
     standard_error: float
-    freedom: float  # about how many episodes the standard error rests on
+    freedom: float  # about how many units the standard error rests on
+    units: int  # the independent ones: clusters if the logs have them, and else episodes
+
+    @staticmethod
+    def over(run: Levels, terms: Tensor) -> "Noise":
+        """`terms` [episodes] include the sample weights. With clusters, this is the cluster-robust standard error."""
+        shares = run.start_weights()[:, 0].to(terms.device) / run.count
+        deviations = (terms - shares * run.total(terms.sum())) / run.count
+        sums, units, total = deviations, run.count, run.total
+        if run.episodes.clusters is not None:
+            sums, shares = run.cluster_totals(torch.stack([deviations, shares], 1)).unbind(1)
+            units, total = len(sums), torch.clone  # every process holds all the clusters
+        # A unit pulls the mean toward itself by its share. For equal shares this is Bessel's correction.
+        squares = sums.square() / (1 - shares).clamp(min=1e-12)
+        variance = float(total(squares.sum()))
+        if units < 2 or not variance > 0:
+            return Noise(deviations, math.inf if units < 2 else variance, units - 1, units)
+        # Satterthwaite's rule, which gives n − 1 for normal terms and few degrees of freedom for heavy tails.
+        unevenness = float(total((squares / variance).square().sum())) - 1 / units
+        return Noise(deviations, math.sqrt(variance), min(units - 1, 2 / max(unevenness, 1e-300)), units)
 
     @staticmethod
     def of(terms: Tensor, count: int, group: Group) -> "Noise":
+        """For independent episodes of equal weight."""
         deviations = (terms - group.total(terms.sum()) / count) / count
         variance = float(group.total(deviations.square().sum()))
         if count < 2 or not variance > 0:
-            return Noise(deviations, math.inf if count < 2 else variance, count - 1)
-        # Satterthwaite's rule, which gives n − 1 for normal terms and few degrees of freedom for heavy tails.
+            return Noise(deviations, math.inf if count < 2 else variance, count - 1, count)
         unevenness = float(group.total((deviations.square() / variance).square().sum())) - 1 / count
-        return Noise(deviations, math.sqrt(variance * count / (count - 1)), min(count - 1, 2 / max(unevenness, 1e-300)))
+        freedom = min(count - 1, 2 / max(unevenness, 1e-300))
+        return Noise(deviations, math.sqrt(variance * count / (count - 1)), freedom, count)
 
 
 def interval(

@@ -5,28 +5,11 @@ cliff, where a smooth fit overshoots. The fit cut back to what is possible is cl
 class, so the weights' gap on it shows a bias that nothing within the class can.
 """
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
+from qmmr_torch.critics.regression import cuts as cuts
 from qmmr_torch.levels.levels import Level
-
-
-def cuts(level: Level, fitted: Tensor, values: Tensor, steps: Sequence[int]) -> tuple[Tensor, Tensor]:
-    """What to add to Q [k, C] and V [m, C] to keep Q possible at `steps`: one step, or one for each column.
-
-    The actions that were not logged are cut together, as their mean. With two actions that is exact.
-    """
-    low, high = values.new_tensor([level.run.values_from(step) for step in steps]).T
-    chances, logged = torch.zeros_like(values), torch.zeros_like(values)
-    logged[: len(fitted)] = fitted
-    if level.mixes[0].exact:
-        taken = level.run.action_space.index(level.actions)[:, None]
-        chances[: len(fitted)] = torch.cat([mix.probabilities.gather(1, taken) for mix in level.mixes], 1)
-    logged_cut, others = logged.clamp(low, high) - logged, values - chances * logged
-    others_cut = others.clamp(low * (1 - chances), high * (1 - chances)) - others
-    return logged_cut[: len(fitted)], chances * logged_cut + others_cut
 
 
 def gaps(level: Level, weights: Tensor, previous: Tensor, fitted_cut: Tensor, value_cut: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ from torch import Tensor
 from qmmr_torch.data.spaces import map_leaves
 from qmmr_torch.discriminators.encoding import TABLE, action_columns, listed_states, state_columns, state_numbers
 from qmmr_torch.levels.levels import Level, Levels
+from qmmr_torch.uncertainty.kinds import ActionKinds
 
 _VISITS_AN_ACTION = 16  # fewer visits than this do not show that the logging policy avoids an action
 _QUERIES, _REFERENCES = 512, 8192
@@ -21,8 +22,8 @@ class Support:
     that do not repeat are judged by their nearest logged neighbors, on a sample.
     """
 
-    def __init__(self, run: Levels) -> None:
-        self._run, self._space = run, run.action_space
+    def __init__(self, run: Levels, discriminator: object = None, pooled: bool = False) -> None:
+        self._run, self._kinds, self._pooled = run, ActionKinds.of(run, discriminator), pooled
         self._lacking = run.zeros(run.horizon, len(run.targets))
         self._steps = run.group.count(int(run.episodes.lengths.clamp(max=run.horizon).sum()))
         self._queries: list[tuple[Tensor, ...]] = []
@@ -34,10 +35,8 @@ class Support:
         """`previous` [m, P] is the target's weight on the level's states."""
         if self._run.targets[0].exact:
             lacking = self._never_taken(level)
-            shares = torch.stack([(mix.probabilities * lacking).sum(1) for mix in level.mixes], 1) * previous.clamp(
-                min=0
-            )
-            self._add(self._lacking, level.steps, shares / level.count)
+            shares = torch.stack([(self._kinds.summed(mix.probabilities) * lacking).sum(1) for mix in level.mixes], 1)
+            self._add(self._lacking, level.steps, shares * previous.clamp(min=0) / level.count)
         if self._states is None:
             most = max(1, _QUERIES * level.size // self._steps)
             rows, share = level.sample(most), min(1, most / level.size)
@@ -48,7 +47,7 @@ class Support:
                     level.steps[rows],
                     previous[rows].clamp(min=0) / (share * level.count),
                     *(each.expand(len(rows), *each.shape[1:]) for each in actions),
-                    *(mix.probabilities[rows] for mix in level.mixes),
+                    *(self._kinds.summed(mix.probabilities[rows]) for mix in level.mixes),
                 )
             )
 
@@ -66,11 +65,11 @@ class Support:
 
     def _count(self) -> tuple[Tensor, Tensor, Tensor]:
         """How often the logs have each action, each listed state, and each of their pairs."""
-        run, choices = self._run, self._space.choices or 0
+        run, choices = self._run, self._kinds.count
         sizes = choices, self._states or 1, min((self._states or 1) * choices, TABLE)
         counts = [torch.zeros(size, dtype=torch.int64, device="cpu") for size in sizes]
         for first in range(0, run.episodes.steps, _CHUNK):
-            actions = self._space.index(run.episodes.actions[first : first + _CHUNK])
+            actions = self._kinds.index(run.episodes.actions[first : first + _CHUNK])
             observations = map_leaves(lambda leaf: leaf[first : first + _CHUNK], run.episodes.observations)  # noqa: B023
             states = state_numbers(observations, run) if self._states else actions * 0
             for count, seen in zip(counts, (actions, states, (states * choices + actions) % TABLE), strict=True):
@@ -80,7 +79,7 @@ class Support:
 
     def _never_taken(self, level: Level) -> Tensor:
         """[m or 1, actions]."""
-        choices, taken = len(self._actions), self._space.index(level.actions)
+        choices, taken = len(self._actions), self._kinds.index(level.actions)
         here = self._run.group.total(torch.zeros_like(self._actions).index_add_(0, taken, torch.ones_like(taken)))
         lacking = ((here if level.size >= _VISITS_AN_ACTION * choices else self._actions) == 0)[None]
         if self._states is None:
@@ -97,15 +96,15 @@ class Support:
         columns = state_columns(episodes.observations_at(torch.cat([rows, references]), run.device), run, None)
         real = (columns.real - columns.real.mean(0)) / columns.real.std(0, correction=0)
         states = torch.cat([real.nan_to_num(0.0, 0.0, 0.0).float(), columns.coded], 1)
-        wanted = _NEIGHBORS * (self._space.choices or 1 if run.targets[0].exact else 1)
+        wanted = _NEIGHBORS * (self._kinds.count if run.targets[0].exact else 1)
         count = min(len(references), max(min(wanted, len(references) // 8), wanted // 4))
         nearest = torch.cdist(states[: len(rows)], states[len(rows) :]).topk(count, largest=False, sorted=False).indices
         actions = episodes.actions[references].to(run.device, run.wide)
         if run.targets[0].exact:
-            seen = torch.zeros_like(mixes[-1]).scatter_(1, self._space.index(actions)[nearest], 1.0)
+            seen = torch.zeros_like(mixes[-1]).scatter_(1, self._kinds.index(actions)[nearest], 1.0)
             return torch.stack([(probabilities * (1 - seen)).sum(1) for probabilities in mixes[policies:]], 1)
-        low, high = action_columns(actions, self._space, run.wide)[nearest].aminmax(dim=1, keepdim=True)
+        low, high = action_columns(actions, run.action_space, run.wide)[nearest].aminmax(dim=1, keepdim=True)
         margin = (high - low) / 4 + 1e-4 * high.abs()
-        offered = (action_columns(each, self._space, run.wide) for each in mixes[:policies])
+        offered = (action_columns(each, run.action_space, run.wide) for each in mixes[:policies])
         beyond = (((codes < low - margin) | (codes > high + margin)).any(2) for codes in offered)
         return torch.stack([(far * each).sum(1) for far, each in zip(beyond, mixes[policies:], strict=True)], 1)

@@ -36,8 +36,8 @@ def test_an_observed_reward_range_is_used_and_said_to_be():
     observed, declared, wider = (case.evaluate(features, reward_range=each) for each in (None, (-1, 2), (-2, 4)))
     assert_allclose([declared.bound, wider.bound / 2], observed.bound)
     assert_allclose([declared.tight_bound, wider.tight_bound / 2], observed.tight_bound)
-    assert any("observed reward range, -1 to 2" in note for note in observed.notes)
-    assert not any("observed reward range" in note for note in declared.notes)
+    assert "logged range" in str(observed)
+    assert "logged range" not in str(declared)
 
 
 @seeds

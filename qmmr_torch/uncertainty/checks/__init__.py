@@ -16,6 +16,7 @@ from qmmr_torch.uncertainty.checks import (
     few_episodes,
     matching,
     overflow,
+    reading,
     thin_logs,
     time_dependence,
     unsupported,
@@ -23,6 +24,7 @@ from qmmr_torch.uncertainty.checks import (
 from qmmr_torch.uncertainty.checks.case import Case
 
 CHECKS: tuple[Callable[[Case], Iterable[str]], ...] = (
+    reading.check,
     unsupported.check,
     few_episodes.check,
     thin_logs.check,

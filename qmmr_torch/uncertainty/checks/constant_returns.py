@@ -17,7 +17,7 @@ def check(case: Case) -> Iterator[str]:
         return
     returns = logged_returns(run)[0]
     mean = float(run.group.total(returns.sum())) / run.count
-    if not math.isnan(mean) and not Noise.of(returns, run.count, run.group).standard_error > 1e-12 * abs(mean):
+    if not math.isnan(mean) and not Noise.over(run, returns).standard_error > 1e-12 * abs(mean):
         yield (
             "Every logged episode earned the same, at all steps together, so the logs cannot show what the target's "
             "different actions change. Log episodes in which the outcome varies."

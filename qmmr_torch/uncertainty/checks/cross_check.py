@@ -15,7 +15,7 @@ def second_opinion(case: Case) -> tuple[float, float] | None:
     if case.critique.cross_check is None:
         return None
     run, robust = case.run, case.own(case.critique.cross_check)
-    noise = Noise.of(robust - case.own(case.critique.terms), run.count, run.group)
+    noise = Noise.over(run, robust - case.own(case.critique.terms))
     value = float(run.group.total(robust.sum())) / run.count
     informative = noise.freedom >= LEAST_FREEDOM and math.isfinite(noise.standard_error)
     return (value, noise.standard_error) if informative else None

@@ -13,8 +13,9 @@ LEAST_FREEDOM = 3.0  # degrees of freedom of the standard error
 def check(case: Case) -> Iterator[str]:
     if case.noise.freedom < LEAST_FREEDOM and not too_few(case) and not too_thin(case):
         norms = case.own(case.trace.second_moment)
+        units = "episodes" if case.run.episodes.clusters is None else "clusters"
         yield (
-            "One or two episodes sway the estimate more than all the others together, so its error cannot be judged "
+            f"One or two {units} sway the estimate more than all the others together, so its error cannot be judged "
             f"(the weights are largest at {name_steps(norms == norms.max())}). "
-            f"Look at them in `influence`, and log more episodes.{case.pooling_advice}"
+            f"Look at them in `influence`, and log more {units}.{case.pooling_advice}"
         )
