@@ -16,13 +16,13 @@ from typing import Any
 from qmmr_torch import __version__
 from qmmr_torch.discriminators.neural import Neural
 from qmmr_torch.files import write_text
-from qmmr_torch.monitoring.charts import Chart
+from qmmr_torch.monitoring.charts import Chart, Curves
 from qmmr_torch.monitoring.figures import STEP_CURVES, Baselines, comparison_charts, result_charts, thinnest_steps
 from qmmr_torch.monitoring.plotting import Pictures
 from qmmr_torch.results.findings import Findings, Ranked
 from qmmr_torch.results.rounding import rounded
 from qmmr_torch.results.summary import comparison_summary, differences_table, result_summary
-from qmmr_torch.results.typesetting import Block, Facts, Section, Table, render, shortened
+from qmmr_torch.results.typesetting import Block, Facts, Section, Table, render
 from qmmr_torch.solvers.projected_gradient import ProjectedGradient
 
 PACKAGES = ("torch", "numpy", "gymnasium", "hydra-core")
@@ -57,8 +57,7 @@ def write_report(
         defaults: for a `config` that holds every setting, their defaults. Settings that equal them are folded away.
     """
     if isinstance(result, Findings):
-        title = f"Evaluation of {shortened(result.policy, 60)}" if result.policy else "Policy evaluation"
-        blocks, settings = _result(result, baselines, true_value), result.settings
+        title, blocks, settings = "Policy evaluation", _result(result, baselines, true_value), result.settings
     else:
         title, blocks = "Policy comparison", _comparison(result, baselines, true_value)
         shared = result.first.settings.items()
@@ -70,8 +69,13 @@ def write_report(
 def _result(result: Findings, baselines: Baselines | None, true_value: float | None) -> list[Block]:
     charts = result_charts(result, baselines, true_value)
     *answers, notes = result_summary(result)
-    thin = Section("Where the logs are thin", _thin(result, charts))
-    return [*answers, *_overview(result, charts, ["estimate"], notes), thin]
+    return [
+        *answers,
+        _pictures(result, charts, "estimate", "rewards"),
+        notes,
+        *_by_step(result, charts, "matching_loss", "second_moment"),
+        Section("Where the logs are thin", _thin(result, charts, "effective_sample_size", "leverage", "unsupported")),
+    ]
 
 
 def _comparison(comparison: Ranked, baselines: Baselines | None, true_value: float | None) -> list[Block]:
@@ -82,28 +86,39 @@ def _comparison(comparison: Ranked, baselines: Baselines | None, true_value: flo
         heading = f"{name}: {rounded(result.estimate, result.interval)}{'' if result.reliable else ', not reliable'}"
         _, *own = result_summary(result)
         policy = Facts([("Policy", result.policy)], "subject")
-        parts = [policy, *own, *_thin(result, result_charts(result)), _table("Settings", result.settings)]
+        parts = [
+            policy,
+            *own,
+            *_thin(result, result_charts(result), "unsupported"),
+            _table("Settings", result.settings),
+        ]
         details.append(Section(heading, parts, folded=True))
     if len(comparison.results) > 2:
         pairs = differences_table(comparison, "Paired differences", itertools.combinations(comparison.ranking, 2))
         details.append(Section("Every pair", [pairs], folded=True))
-    return [*answers, *_overview(comparison.first, charts, ["estimate", "gain"], notes), Section("In detail", details)]
+    return [
+        *answers,
+        _pictures(comparison.first, charts, "estimate", "gain"),
+        notes,
+        *_by_step(comparison.first, charts, "rewards", *STEP_CURVES),
+        Section("In detail", details),
+    ]
 
 
-def _overview(result: Findings, charts: dict[str, Chart], first: list[str], notes: Block) -> list[Block]:
-    """The charts of the answer, the notes, and the curves. One step makes no curve."""
-    if result.horizon == 1:
-        return [_pictures(charts, *first), notes]
-    return [_pictures(charts, *first), notes, Section("Step by step", [_pictures(charts, "rewards", *STEP_CURVES)])]
+def _by_step(result: Findings, charts: dict[str, Chart], *names: str) -> list[Block]:
+    return [Section("Step by step", [_pictures(result, charts, *names)])] if result.horizon > 1 else []
 
 
-def _thin(result: Findings, charts: dict[str, Chart]) -> list[Block]:
-    curves = ["leverage", "unsupported"] if result.horizon > 1 else []
-    return [thinnest_steps(result), _pictures(charts, *curves, "influence")]
+def _thin(result: Findings, charts: dict[str, Chart], *names: str) -> list[Block]:
+    return [thinnest_steps(result), _pictures(result, charts, *names, "influence")]
 
 
-def _pictures(charts: dict[str, Chart], *names: str) -> Pictures:
-    return Pictures([charts[name] for name in names])
+def _pictures(result: Findings, charts: dict[str, Chart], *names: str) -> Pictures:
+    """Less the curves over the steps, if there is only one step."""
+    chosen = [charts[name] for name in names]
+    return Pictures(
+        [each for each in chosen if result.horizon > 1 or not (isinstance(each, Curves) and each.x_label == "step")]
+    )
 
 
 def _reproduction(
