@@ -53,6 +53,6 @@ hydra:
         qmmr-benchmark mode=paper                                         the experiments on the paper's claims
 
       Estimators: qmmr, qmmr_stationary, d3rlpy, the variants below, and the baselines on_policy, is, pdis, wis,
-      wpdis, tabular_fqe, linear_fqe, neural_fqe, wdr and mwl.
+      wpdis, tabular_fqe, linear_fqe, neural_fqe, wdr, mwl and pooled_fqe.
       Tasks: cartpole, pendulum, frozenlake, sepsis, acrobot, taxi, wide, drone, clicks, few, wobble, sag, inventory,
       docking, lake8. For agents: hopper, halfcheetah, lunarlander, walker2d, each also as in hopper-single or hopper-mixed.

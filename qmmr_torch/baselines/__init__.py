@@ -1,25 +1,18 @@
-"""The estimators to compare with. They share no code with the discriminators or the solvers."""
+"""The estimators to compare with. They share no code with the discriminators or the solvers.
 
-from collections.abc import Callable
+Each is `f(episodes, policy, *, horizon=None, discount=1.0, confidence=0.95, seed=0, device="auto")`, with any options
+of its own after these, and returns an `Estimate`. `BASELINES` holds them by name.
+"""
 
-from qmmr_torch.baselines.fqe import linear_fqe, tabular_fqe
-from qmmr_torch.baselines.importance import on_policy, pdis, trajectory_is, wis, wpdis
-from qmmr_torch.baselines.minimax import mwl
-from qmmr_torch.baselines.neural import neural_fqe, wdr
+# A baseline enters `BASELINES` when its file is imported, so the order of these lines is that of the tables.
+# isort: skip_file
 from qmmr_torch.baselines.problem import Estimate
-
-BASELINES: dict[str, Callable[..., Estimate]] = {
-    "on_policy": on_policy,
-    "is": trajectory_is,
-    "pdis": pdis,
-    "wis": wis,
-    "wpdis": wpdis,
-    "tabular_fqe": tabular_fqe,
-    "linear_fqe": linear_fqe,
-    "neural_fqe": neural_fqe,
-    "wdr": wdr,
-    "mwl": mwl,
-}
+from qmmr_torch.baselines.registry import BASELINES
+from qmmr_torch.baselines.importance import on_policy, pdis, trajectory_is, wis, wpdis
+from qmmr_torch.baselines.fqe import linear_fqe, tabular_fqe
+from qmmr_torch.baselines.neural import neural_fqe, wdr
+from qmmr_torch.baselines.minimax import mwl
+from qmmr_torch.baselines.pooled import pooled_fqe
 
 __all__ = [
     "BASELINES",
@@ -29,6 +22,7 @@ __all__ = [
     "neural_fqe",
     "on_policy",
     "pdis",
+    "pooled_fqe",
     "tabular_fqe",
     "trajectory_is",
     "wdr",

@@ -9,6 +9,7 @@ from torch.nn.functional import linear
 from qmmr_torch.baselines.encoding import Encoder, sample_encoders
 from qmmr_torch.baselines.problem import Level, PairFunction, Problem
 from qmmr_torch.data.spaces import Observations
+from qmmr_torch.levels.devices import full_precision
 
 WIDTH = 64
 UPDATES = 90  # a step
@@ -32,7 +33,7 @@ class Critic:
 
 def fit_critic(problem: Problem) -> Critic:
     """Two ReLU layers, fitted by Adam to each step's standardized targets; then the last layer in closed form."""
-    with torch.inference_mode(False), torch.no_grad():
+    with torch.inference_mode(False), torch.no_grad(), full_precision():
         generator = torch.Generator().manual_seed(problem.seed)
         network = _Network(*sample_encoders(problem, generator), generator, problem.device)
         return Critic(problem.backward(network.regress), network.residuals)
@@ -60,7 +61,7 @@ class _Network:
         mean, head, roots = shares @ hidden, scale * self.last[0][0].double(), weights.sqrt()
         hidden = hidden - mean
         head = head + _ridge(roots[:, None] * hidden, roots * (targets - center - hidden @ head))
-        self.residuals[level.step] = weights * (targets - center - hidden @ head)
+        self.residuals[level.step] = weights / level.sample_weights * (targets - center - hidden @ head)
 
         def q(observations: Observations, actions: Tensor) -> Tensor:
             return center + (self._hidden(self._encode(observations, actions)).double() - mean) @ head

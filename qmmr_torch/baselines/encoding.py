@@ -8,6 +8,8 @@ from torch import Tensor
 from qmmr_torch.baselines.problem import Level, PairFunction, Problem
 from qmmr_torch.data.spaces import Layout, Observations, leaves
 from qmmr_torch.errors import InputError
+from qmmr_torch.levels.devices import on_host_if_needed
+from qmmr_torch.policies.outputs import as_tensor
 
 MOST_INPUTS = 2**15
 MOST_PRODUCTS = 1024
@@ -16,18 +18,22 @@ _UNPENALIZED = 100.0  # the constant feature's size: a ridge then hardly shrinks
 
 
 class Encoder:
-    """Standardizes real entries, and gives an indicator to each category that occurs in `sample`."""
+    """Standardizes real entries, and gives an indicator to each category that occurs in `sample`.
+
+    A missing entry counts as the mean, and has an indicator of its own if it is ever missing in `sample`.
+    """
 
     def __init__(self, layout: Layout, sample: Observations) -> None:
         counts = [count for space in leaves(layout) for count in space.counts or (0,) * space.size]
         entries = flatten(sample)
         self._is_real = torch.tensor(counts, device=entries.device) == 0
         reals = entries[:, self._is_real]
-        self._center, spread = reals.mean(0), (reals - reals.mean(0)).square().mean(0).sqrt()
+        self._center, self._has_gaps = reals.nanmean(0), reals.isnan().any(0)
+        spread = (reals - self._center).square().nanmean(0).sqrt()
         self._scale = torch.where(spread > 1e-12 * self._center.abs(), spread, math.inf)
         self._codes = {column: entries[:, column].unique() for column, count in enumerate(counts) if count}
         self.entries, self.reals = len(counts), reals.shape[1]
-        self.width = self.reals + sum(len(codes) for codes in self._codes.values())
+        self.width = self.reals + int(self._has_gaps.sum()) + sum(len(codes) for codes in self._codes.values())
         if self.width > MOST_INPUTS:
             raise InputError(
                 f"The logs have {self.width:,} real entries and categories a step, and this baseline takes at most "
@@ -38,7 +44,9 @@ class Encoder:
         """[batch, width] float64, the real entries first."""
         entries = flatten(items)
         indicators = [(entries[:, column, None] == codes).double() for column, codes in self._codes.items()]
-        return torch.cat([(entries[:, self._is_real] - self._center) / self._scale, *indicators], 1)
+        reals = entries[:, self._is_real]
+        standardized = ((reals - self._center) / self._scale).nan_to_num(0.0)
+        return torch.cat([standardized, reals[:, self._has_gaps].isnan().double(), *indicators], 1)
 
 
 def sample_encoders(problem: Problem, generator: torch.Generator) -> tuple[Encoder, Encoder]:
@@ -90,9 +98,11 @@ def checked(features: PairFunction, step: int) -> PairFunction:
     if not callable(features):
         raise InputError(f"features must be a function of observations and actions, not a {type(features).__name__}.")
 
+    placed = on_host_if_needed(features)
+
     @torch.no_grad()
     def function(observations: Observations, actions: Tensor) -> Tensor:
-        values = torch.as_tensor(features(observations, actions), dtype=torch.float64, device=actions.device)
+        values = as_tensor(placed(observations, actions), "features").to(actions.device, torch.float64)
         if values.ndim != 2 or len(values) != len(actions) or not values.shape[1]:
             raise InputError(f"features must return [{len(actions)}, d] at step {step}, not {list(values.shape)}.")
         if not bool(values.isfinite().all()):

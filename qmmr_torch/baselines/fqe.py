@@ -7,7 +7,7 @@ from torch import Tensor
 
 from qmmr_torch.baselines.encoding import checked, default_features, flatten
 from qmmr_torch.baselines.problem import Estimate, Level, PairFunction, Problem
-from qmmr_torch.data.episodes import Episodes
+from qmmr_torch.baselines.registry import baseline
 from qmmr_torch.data.spaces import Observations, leaves
 from qmmr_torch.errors import InputError
 from qmmr_torch.levels.settings import check_number
@@ -15,25 +15,16 @@ from qmmr_torch.levels.settings import check_number
 DEFAULT_RIDGE = 0.03  # divided by n
 
 
-def tabular_fqe(
-    episodes: Episodes,
-    policy: object,
-    *,
-    horizon: int | None = None,
-    discount: float = 1.0,
-    confidence: float = 0.95,
-    seed: int = 0,
-    device: str | torch.device = "auto",
-) -> Estimate:
+@baseline("tabular_fqe")
+def tabular_fqe(problem: Problem) -> Estimate:
     """Certainty equivalence with one table a step. A pair that the logs lack at a step is worth 0."""
-    problem = Problem(episodes, policy, horizon, discount, confidence, seed, device)
-    spaces = [*leaves(episodes.observation_space), episodes.action_space]
+    spaces = [*leaves(problem.episodes.observation_space), problem.episodes.action_space]
     if any(space.choices is None for space in spaces):
         raise InputError("Tabular FQE needs discrete observations and actions. Use linear_fqe or neural_fqe.")
 
     def regress(level: Level, targets: Tensor, weights: Tensor) -> PairFunction:
         seen, cells = flatten((level.observations, level.actions)).unique(dim=0, return_inverse=True)
-        means = cells.bincount(weights * targets) / cells.bincount(weights).clamp(min=1)
+        means = cells.bincount(weights * targets) / cells.bincount(weights).clamp(min=1e-300)
 
         def q(observations: Observations, actions: Tensor) -> Tensor:
             pairs, places = torch.cat([seen, flatten((observations, actions))]).unique(dim=0, return_inverse=True)
@@ -41,18 +32,13 @@ def tabular_fqe(
 
         return q
 
-    return Estimate(problem.backward(regress).mean().item())
+    return Estimate(problem.mean(problem.backward(regress)))
 
 
+@baseline("linear_fqe")
 def linear_fqe(
-    episodes: Episodes,
-    policy: object,
+    problem: Problem,
     *,
-    horizon: int | None = None,
-    discount: float = 1.0,
-    confidence: float = 0.95,
-    seed: int = 0,
-    device: str | torch.device = "auto",
     features: PairFunction | None = None,
     ridge: float | None = None,
 ) -> Estimate:
@@ -61,17 +47,16 @@ def linear_fqe(
     `features(observations, actions)` returns [batch, d]; the default is polynomials of degree 2. `ridge` is by
     default 0 with your own features, and a small number that falls as 1/n with the default ones.
     """
-    problem = Problem(episodes, policy, horizon, discount, confidence, seed, device)
-    penalty = choose_ridge(ridge, features, len(episodes))
+    penalty = choose_ridge(ridge, features, len(problem.episodes))
 
     def regress(level: Level, targets: Tensor, weights: Tensor) -> PairFunction:
         phi = default_features(problem, level, cosines=0) if features is None else checked(features, level.step)
-        roots = (weights / len(episodes)).sqrt()
+        roots = (weights / len(problem.episodes)).sqrt()
         left, singular, right = decompose(roots[:, None] * phi(level.observations, level.actions))
         theta = right.T @ (singular / (singular**2 + penalty) * (left.T @ (roots * targets)))
         return lambda observations, actions: phi(observations, actions) @ theta
 
-    return Estimate(finite(problem.backward(regress).mean().item()))
+    return Estimate(finite(problem.mean(problem.backward(regress))))
 
 
 def choose_ridge(ridge: float | None, features: PairFunction | None, count: int) -> float:

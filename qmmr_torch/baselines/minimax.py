@@ -7,6 +7,7 @@ import torch
 from qmmr_torch.baselines.encoding import checked, default_features
 from qmmr_torch.baselines.fqe import choose_ridge, decompose, finite
 from qmmr_torch.baselines.problem import Estimate, PairFunction, Problem
+from qmmr_torch.baselines.registry import baseline
 from qmmr_torch.data.episodes import Episodes
 from qmmr_torch.errors import InputError
 from qmmr_torch.levels.settings import check_number
@@ -14,15 +15,10 @@ from qmmr_torch.levels.settings import check_number
 _COSINES = 192
 
 
+@baseline("mwl")
 def mwl(
-    episodes: Episodes,
-    policy: object,
+    problem: Problem,
     *,
-    horizon: int | None = None,
-    discount: float = 1.0,
-    confidence: float = 0.95,
-    seed: int = 0,
-    device: str | torch.device = "auto",
     features: PairFunction | None = None,
     ridge: float | None = None,
     reward_range: tuple[float, float] | None = None,
@@ -33,24 +29,26 @@ def mwl(
     `ridge` as in `linear_fqe`. The default features are its polynomials and 192 random cosines.
 
     The bound holds if Q_h = θ_h·φ with every |θ_h| entry at most the largest possible |Q_h|, as with indicators, and
-    if rewards lie in `reward_range` (by default the logged range). There is none if episodes were cut early.
+    if rewards lie in `reward_range` (by default the logged range). There is none if episodes were truncated early,
+    or have weights or clusters.
     """
-    problem = Problem(episodes, policy, horizon, discount, confidence, seed, device)
+    episodes = problem.episodes
     count, penalty = len(episodes), choose_ridge(ridge, features, len(episodes))
     low, high = _reward_range(episodes, reward_range)
     # One event for the first states, and one a level for all weights in that level's span.
     surprise = math.log((len(problem.steps) + 1) / (1 - problem.confidence))
     remaining = (problem.discount ** torch.arange(problem.horizon, dtype=torch.float64, device="cpu")).cumsum(0).flip(0)
     bound = (high - low) * remaining[0].item() * math.sqrt((surprise + math.log(2)) / (2 * count))
-    estimate, any_cut = 0.0, False
-    weights = torch.ones(count, dtype=torch.float64, device=problem.device)
+    estimate, weights = 0.0, problem.sample_weights
+    bounded = episodes.weights is None and episodes.clusters is None
     for step in problem.steps:
         level, reach = problem.level(step), problem.discount**step * remaining[step].item()
         phi = default_features(problem, level, _COSINES) if features is None else checked(features, step)
         wanted = weights @ problem.expect(phi, level.observations, step, level.rows) / count
         design = phi(level.observations, level.actions)
-        left, singular, right = decompose(design / math.sqrt(count))
-        weights = math.sqrt(count) * left @ (singular / (singular**2 + penalty) * (right @ wanted))
+        roots = (level.sample_weights / count).sqrt()
+        left, singular, right = decompose(roots[:, None] * design)
+        weights = count * roots * (left @ (singular / (singular**2 + penalty) * (right @ wanted)))
         estimate += problem.discount**step * (weights @ level.rewards).item() / count
 
         loss = max(-low, high) * (weights @ design / count - wanted).abs().sum().item()
@@ -58,10 +56,10 @@ def mwl(
         spread = math.sqrt(rank + 2 * math.sqrt(rank * surprise) + 2 * surprise)
         bound += reach * (loss + (high - low) / 2 * weights.norm().item() / count * spread)
 
-        cut, weights = int(level.cut.sum()), weights[level.continues]
-        if cut:
-            any_cut, weights = True, weights * (1 + cut / len(weights))
-    return Estimate(finite(estimate), bound=None if any_cut else bound)
+        weights = weights[level.continues]
+        if bool(level.truncated.any()):
+            bounded, weights = False, weights * level.inheritance(level.sample_weights)
+    return Estimate(finite(estimate), bound=bound if bounded else None)
 
 
 def _reward_range(episodes: Episodes, declared: tuple[float, float] | None) -> tuple[float, float]:

@@ -1,41 +1,23 @@
 """The two baselines that rest on the neural critic."""
 
-import torch
 from torch import Tensor
 
 from qmmr_torch.baselines.critic import Critic, fit_critic
-from qmmr_torch.baselines.importance import check_probabilities, cumulative_weights, with_interval
+from qmmr_torch.baselines.importance import check_probabilities, cumulative_weights
+from qmmr_torch.baselines.intervals import with_interval
 from qmmr_torch.baselines.problem import Estimate, Problem
-from qmmr_torch.data.episodes import Episodes
+from qmmr_torch.baselines.registry import baseline
 
 
-def neural_fqe(
-    episodes: Episodes,
-    policy: object,
-    *,
-    horizon: int | None = None,
-    discount: float = 1.0,
-    confidence: float = 0.95,
-    seed: int = 0,
-    device: str | torch.device = "auto",
-) -> Estimate:
+@baseline("neural_fqe")
+def neural_fqe(problem: Problem) -> Estimate:
     """Fitted Q-evaluation with one small network a step, from the last step to the first."""
-    problem = Problem(episodes, policy, horizon, discount, confidence, seed, device)
-    return direct(fit_critic(problem))
+    return direct(problem, fit_critic(problem))
 
 
-def wdr(
-    episodes: Episodes,
-    policy: object,
-    *,
-    horizon: int | None = None,
-    discount: float = 1.0,
-    confidence: float = 0.95,
-    seed: int = 0,
-    device: str | torch.device = "auto",
-) -> Estimate:
+@baseline("wdr")
+def wdr(problem: Problem) -> Estimate:
     """Self-normalized doubly robust: neural FQE, plus its temporal-difference errors under the weights of `wpdis`."""
-    problem = Problem(episodes, policy, horizon, discount, confidence, seed, device)
     check_ratios(problem)
     return doubly_robust(problem, fit_critic(problem))
 
@@ -47,8 +29,8 @@ def check_ratios(problem: Problem) -> None:
     problem.target.log_prob(first.observations, first.actions, 0, first.rows)
 
 
-def direct(critic: Critic) -> Estimate:
-    return Estimate(critic.first_values.mean().item())
+def direct(problem: Problem, critic: Critic) -> Estimate:
+    return Estimate(problem.mean(critic.first_values))
 
 
 def doubly_robust(problem: Problem, critic: Critic) -> Estimate:

@@ -1,8 +1,9 @@
 """The logs and the target as the baselines see them, one step at a time, and the estimate that they return."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -34,8 +35,9 @@ class Level:
 
     Attributes:
         owners, rows: [pairs], each pair's episode, and its row in the logs. These two are on the CPU.
+        sample_weights: [pairs], those of their episodes.
         ends: [pairs], whether the return stops here: the episode terminated, or this is the horizon's last step.
-        continues: [pairs], whether the pair's episode is at the next level. One that does neither was cut.
+        continues: [pairs], whether the pair's episode is at the next level. One that does neither was truncated.
     """
 
     step: int
@@ -44,16 +46,24 @@ class Level:
     observations: Observations
     actions: Tensor
     rewards: Tensor
+    sample_weights: Tensor
     ends: Tensor
     continues: Tensor
 
     @property
-    def cut(self) -> Tensor:
+    def truncated(self) -> Tensor:
         return ~self.ends & ~self.continues
+
+    def inheritance(self, shares: Tensor) -> Tensor:
+        """The factor by which the pairs that continue make up for the `shares` of those that were truncated."""
+        return shares[~self.ends].sum() / shares[self.continues].sum()
 
 
 class Problem:
-    """Checked settings, with the logs' levels and the target's expectations in float64 on one device."""
+    """Checked settings, with the logs' levels and the target's expectations in float64 on one device.
+
+    `shared` keeps work that depends on the logs alone, such as a model of the dynamics, for the next policy.
+    """
 
     def __init__(
         self,
@@ -64,6 +74,7 @@ class Problem:
         confidence: float,
         seed: int,
         device: str | torch.device,
+        shared: dict[str, Any] | None = None,
     ) -> None:
         if not isinstance(episodes, Episodes):
             raise InputError(f"episodes must be Episodes, from load() or collect(), not a {type(episodes).__name__}.")
@@ -76,8 +87,14 @@ class Problem:
         self.discount, self.confidence = float(discount), float(confidence)
         self.horizon = resolve_horizon(episodes, horizon)
         self.steps = range(min(self.horizon, int(episodes.lengths.max())))
-        chosen = resolve_device(device)
-        self.device = torch.device("cpu") if chosen.type == "mps" else chosen  # MPS has no float64
+        self.device, self.shared = resolve_device(device), {} if shared is None else shared
+        weights = episodes.weights
+        weights = torch.ones(len(episodes), dtype=torch.float64, device="cpu") if weights is None else weights
+        self.sample_weights = (weights / weights.mean()).to(self.device)  # [episodes]
+
+    def mean(self, values: Tensor) -> float:
+        """The weighted mean of one value an episode."""
+        return (self.sample_weights * values).mean().item()
 
     @cached_property
     def target(self) -> Target:
@@ -95,6 +112,7 @@ class Problem:
             episodes.observations_at(rows, device),
             episodes.actions[rows].to(device),
             episodes.rewards[rows].to(device, torch.float64),
+            self.sample_weights[owners],
             ends.to(device),
             (~last & ~ends).to(device),
         )
@@ -121,28 +139,41 @@ class Problem:
         q = None
         for step in reversed(self.steps):
             level = self.level(step)
-            q = regress(level, *self._backup(level, q))
+            future = torch.zeros_like(level.rewards)
+            for pairs, observations, rows in self.next_states(level):
+                assert q is not None
+                future[pairs] = self.expect(q, observations, step + 1, rows)
+            weights = level.sample_weights * self.truncation_weights(level)
+            q = regress(level, level.rewards + self.discount * future, weights)
         assert q is not None
         return self.expect(q, level.observations, 0, level.rows)
 
-    def _backup(self, level: Level, next_q: PairFunction | None) -> tuple[Tensor, Tensor]:
-        """A cut episode's next state is its final observation. Where the logs lack that, the pair weighs 0 and the
-        pairs that continue share its weight, so that terminations keep their true frequency.
+    def next_states(self, level: Level) -> Iterator[tuple[Tensor, Observations, Tensor | None]]:
+        """Masks of the pairs whose return goes on in a known state, each with those states and their logged rows.
+
+        A truncated episode's next state is its final observation, which has no row.
         """
-        future, weights, cut = torch.zeros_like(level.rewards), torch.ones_like(level.rewards), level.cut
-        if next_q is None:
-            return level.rewards, weights
         rows = level.rows[level.continues.cpu()] + 1
-        following = self.episodes.observations_at(rows, self.device)
-        future[level.continues] = self.expect(next_q, following, level.step + 1, rows)
-        if bool(cut.any()):
-            if self.episodes.final_observations is None or self.target.per_row:
-                weights[level.continues], weights[cut] = 1 + int(cut.sum()) / len(rows), 0.0
-            else:
-                finals = take(self.episodes.final_observations, level.owners[cut.cpu()])
-                finals = map_leaves(lambda leaf: leaf.to(self.device), finals)
-                future[cut] = self.expect(next_q, finals, level.step + 1, None)
-        return level.rewards + self.discount * future, weights
+        if len(rows):
+            yield level.continues, self.episodes.observations_at(rows, self.device), rows
+        if bool(level.truncated.any()) and self._knows_final_states:
+            finals = map_leaves(
+                lambda leaf: leaf[level.owners[level.truncated.cpu()]], self.episodes.final_observations
+            )
+            yield level.truncated, map_leaves(lambda leaf: leaf.to(self.device), finals), None
+
+    def truncation_weights(self, level: Level) -> Tensor:
+        """[pairs]. A pair that was truncated in an unknown state weighs 0, and the pairs that continue share its
+        weight, so that terminations keep their true frequency.
+        """
+        weights = torch.ones_like(level.rewards)
+        if bool(level.truncated.any()) and not self._knows_final_states:
+            weights = torch.where(level.continues, level.inheritance(level.sample_weights), weights * level.ends)
+        return weights
+
+    @property
+    def _knows_final_states(self) -> bool:
+        return self.episodes.final_observations is not None and not self.target.per_row
 
 
 def take(observations: Observations, indices: Tensor) -> Observations:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from qmmr_torch.baselines.encoding import sample_encoders
 from qmmr_torch.baselines.problem import Estimate, Problem, take
+from qmmr_torch.baselines.registry import with_shared_arguments
 from qmmr_torch.data.episodes import Episodes
 from qmmr_torch.data.spaces import Observations, map_leaves
 from qmmr_torch.errors import InputError
@@ -27,15 +28,10 @@ def import_d3rlpy() -> ModuleType:
         ) from error
 
 
+@with_shared_arguments
 def d3rlpy_fqe(
-    episodes: Episodes,
-    policy: object,
+    problem: Problem,
     *,
-    horizon: int | None = None,
-    discount: float = 1.0,
-    confidence: float = 0.95,
-    seed: int = 0,
-    device: str | torch.device = "auto",
     updates: int = 100,
     learning_rate: float = 1e-4,
     batch_size: int = 100,
@@ -48,13 +44,15 @@ def d3rlpy_fqe(
     arrays, which spares d3rlpy its own slower sampler.
     """
     d3rlpy = import_d3rlpy()
-    problem = Problem(episodes, policy, horizon, discount, confidence, seed, device)
+    episodes, discount, seed = problem.episodes, problem.discount, problem.seed
     check_count("updates", updates)
     check_count("batch_size", batch_size)
     check_number("learning_rate", learning_rate, 0, math.inf, open_low=True)
     target = problem.target
     if target.step_dependent or target.per_row:
         raise InputError("d3rlpy's FQE needs a target that is a function of the observation alone.")
+    if episodes.weights is not None:
+        raise InputError("d3rlpy's FQE takes no sample weights, and these logs have some. Use pooled_fqe.")
     generator = torch.Generator().manual_seed(seed)
     encode_states, encode_actions = sample_encoders(problem, generator)
     states, rows, following, terminal = _transitions(episodes)

@@ -15,6 +15,7 @@ import torch
 import qmmr_torch
 from qmmr_torch.baselines import BASELINES, Estimate, critic, neural
 from qmmr_torch.baselines.problem import Problem
+from qmmr_torch.baselines.registry import solve
 from qmmr_torch.benchmark.d3rlpy_fqe import d3rlpy_fqe, import_d3rlpy
 from qmmr_torch.benchmark.records import Outcome
 from qmmr_torch.data.episodes import Episodes
@@ -49,8 +50,10 @@ class Trial:
     time_saved: np.ndarray = field(default_factory=lambda: np.zeros(2))
     _critics: dict[str, tuple[critic.Critic, np.ndarray]] = field(default_factory=dict)
 
-    def problem(self, policy: str) -> Problem:
-        return Problem(self.episodes, self.policies[policy], self.horizon, self.discount, 0.95, self.seed, self.device)
+    def problem(self, policy: str, shared: dict[str, Any] | None = None) -> Problem:
+        return Problem(
+            self.episodes, self.policies[policy], self.horizon, self.discount, 0.95, self.seed, self.device, shared
+        )
 
     def fitted(self, policy: str) -> critic.Critic:
         if policy in self._critics:
@@ -81,11 +84,12 @@ class Estimator:
         return {"estimator": self.kind, "release": _release(), **_describe(defaults | self.options)}
 
     def __call__(self, trial: Trial) -> dict[str, Outcome]:
+        if self.kind != "qmmr":
+            shared: dict[str, Any] = {}  # among the policies, as in `compare`
+            estimates = {name: self._baseline(trial, name, trial.problem(name, shared)) for name in trial.policies}
+            return {name: Outcome(each.estimate, each.interval, each.bound) for name, each in estimates.items()}
         options = {"horizon": trial.horizon, "discount": trial.discount, "seed": trial.seed, "device": trial.device}
         options |= self.options
-        if self.kind != "qmmr":
-            estimates = {name: self._baseline(trial, name, options) for name in trial.policies}
-            return {name: Outcome(each.estimate, each.interval, each.bound) for name, each in estimates.items()}
         episodes = dataclasses.replace(trial.episodes, behavior_log_prob=None)  # not even for the cross-check
         if len(trial.policies) > 1:
             results = qmmr_torch.compare(episodes, dict(trial.policies), **options).results
@@ -96,12 +100,12 @@ class Estimator:
             for name, each in results.items()
         }
 
-    def _baseline(self, trial: Trial, policy: str, options: dict[str, Any]) -> Estimate:
+    def _baseline(self, trial: Trial, policy: str, problem: Problem) -> Estimate:
         if self.kind == "neural_fqe":
-            return neural.direct(trial.fitted(policy))
+            return neural.direct(problem, trial.fitted(policy))
         if self.kind == "wdr":
-            return neural.doubly_robust(trial.problem(policy), trial.fitted(policy))
-        return self.function(trial.episodes, trial.policies[policy], **options)
+            return neural.doubly_robust(problem, trial.fitted(policy))
+        return solve(self.function, problem, **self.options)
 
 
 def make_estimator(name: str, variants: Mapping[str, Any] | None = None) -> Estimator:

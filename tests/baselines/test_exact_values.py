@@ -8,11 +8,11 @@ import torch
 from torch.distributions import Normal
 
 from qmmr_torch import Episodes, InputError
-from qmmr_torch.baselines import BASELINES, critic, neural_fqe, wdr
+from qmmr_torch.baselines import BASELINES, critic, neural_fqe, pooled, wdr
 from qmmr_torch.policies import Deterministic
 from tests.baselines import dice
 
-CLOSED_FORM = [name for name in BASELINES if name not in ("neural_fqe", "wdr")]
+CLOSED_FORM = ["on_policy", "is", "pdis", "wis", "wpdis", "tabular_fqe", "linear_fqe", "mwl"]
 NEED_RATIOS = ["is", "pdis", "wis", "wpdis", "wdr"]
 LOGS = {"whole": {}, "cut": {"cuts": (1, 2, 3)}, "cut, with last states": {"cuts": (1, 3), "final_observations": True}}
 
@@ -21,6 +21,7 @@ LOGS = {"whole": {}, "cut": {"cuts": (1, 2, 3)}, "cut, with last states": {"cuts
 def untrained(monkeypatch):
     monkeypatch.setattr(critic, "UPDATES", 1)
     monkeypatch.setattr(critic, "FIRST_UPDATES", 1)
+    monkeypatch.setattr(pooled, "UPDATES", (2, 2))
 
 
 @pytest.mark.parametrize("logs", LOGS)
@@ -83,8 +84,9 @@ def test_a_run_is_repeatable_and_touches_no_global_state(name, untrained):
 @pytest.mark.parametrize("name", BASELINES)
 def test_one_episode_and_a_horizon_past_its_termination(name, untrained):
     episodes = Episodes.from_transitions([0, 1], [0, 0], [2.0, 3.0], [0, 1], [0, 0], None, np.log([0.5, 0.5]))
-    found = BASELINES[name](episodes, np.array([[1.0, 0.0], [1.0, 0.0]]), horizon=5)
-    assert found.estimate == pytest.approx({"is": 20, "pdis": 16}.get(name, 5), abs=1e-3)
+    options = {"updates": 150} if name == "pooled_fqe" else {}
+    found = BASELINES[name](episodes, np.array([[1.0, 0.0], [1.0, 0.0]]), horizon=5, **options)
+    assert found.estimate == pytest.approx({"is": 20, "pdis": 16}.get(name, 5), abs=0.02 if options else 1e-3)
     assert found.interval is None
 
 
