@@ -11,6 +11,7 @@ from contextlib import redirect_stderr
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -103,17 +104,17 @@ class _Unpickler(pickle.Unpickler):
     """Reads the old gym's spaces as Gymnasium's, so that neither gym nor shimmy has to be installed."""
 
     def find_class(self, module: str, name: str) -> Any:
-        # A space's random generator is of no use here, and NumPy cannot read those of all its earlier versions.
+        # NumPy cannot read the random generators of all its earlier versions, and any will do for a space.
         if module in ("gym.utils.seeding", "numpy.random._pickle"):
-            return _Discarded
+            return _NewGenerator
         if module.startswith("sb3_contrib"):
             _import_library("sb3_contrib", "Loading a model of sb3-contrib")
         return super().find_class(module.replace("gym", "gymnasium", module.startswith("gym.spaces")), name)
 
 
-class _Discarded:
-    def __init__(self, *arguments: object) -> None:
-        pass
+class _NewGenerator(np.random.Generator):
+    def __init__(self, *stored: object) -> None:
+        super().__init__(np.random.PCG64(0))
 
     def __setstate__(self, state: object) -> None:
         pass

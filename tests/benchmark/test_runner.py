@@ -2,6 +2,7 @@
 
 import json
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -80,6 +81,17 @@ def test_a_rerun_makes_only_what_is_missing(tmp_path):
     fill(folder, plan("pdis", "wis"))
     assert estimates(folder) == whole
     assert before == [path.stat().st_ino for path in (*kept, tmp_path / "truth" / "clicks-target.json")]
+
+
+def test_preparing_rerunning_and_a_table_of_some_seeds(tmp_path):
+    folder = Folder(tmp_path)
+    accuracy.run(tmp_path, replace(plan("pdis"), prepare=True))
+    assert folder.truth("clicks", "target")[1] > 0 and not folder.current()
+    fill(folder, plan("pdis"))
+    before = [path.read_text() for path in folder.current()]
+    table = accuracy.run(tmp_path, replace(plan("pdis", seeds=[1]), rerun=True, whole_folder=False))
+    assert [path.read_text() == text for path, text in zip(folder.current(), before, strict=True)] == [True, False]
+    assert cells(table, "pdis")[0] == "1"
 
 
 def test_records_of_other_settings_are_never_mixed_in(tmp_path):
@@ -168,6 +180,10 @@ def test_the_shipped_variants_run(tmp_path):
         (["tasks=[cartpole,moon]"], "no task 'moon'"),
         (["estimators=magic"], "no estimator 'magic'"),
         (["estimators=[]"], "holds no records"),
+        (["mode=agents"], "needs trained agents"),
+        (["mode=agents", "agents=nowhere"], "Hopper-v3.zip is missing"),
+        (["mode=agents", "tasks=cartpole"], "no task 'cartpole' with trained agents"),
+        (["rerun=3"], "rerun must be true or false"),
         (["seeds=0"], "seeds must be"),
         (["episodes=[100,0]"], "episodes must be"),
         (["device=abacus"], "abacus"),
