@@ -115,7 +115,9 @@ def _make(name: str, episodes: int, horizon: int | None, stack: ExitStack) -> Co
     except (gym.error.Error, ImportError, ValueError) as error:
         raise InputError(f"Cannot make the environment {name!r}: {error}") from error
     spec = first.unwrapped.spec
-    if spec is not None and spec.vector_entry_point is not None and not gym.spec(spec.id).additional_wrappers:
+    # Another library's vector version may be another task: that of ale-py stacks frames and clips rewards.
+    own_vector_version = spec is not None and str(spec.vector_entry_point).startswith("gymnasium.envs.")
+    if spec is not None and own_vector_version and not gym.spec(spec.id).additional_wrappers:
         native = gym.make_vec(spec.id, min(episodes, NATIVE_WIDTH), "vector_entry_point", **limit)
         stack.callback(native.close)
         return Vector(native)

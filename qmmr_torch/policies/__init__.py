@@ -2,7 +2,8 @@
 
 from qmmr_torch.policies.distributions import Deterministic
 from qmmr_torch.policies.exploration import EpsilonGreedy, Uniform
-from qmmr_torch.policies.functions import Exported, Function
+from qmmr_torch.policies.exported import Exported
+from qmmr_torch.policies.functions import Function
 from qmmr_torch.policies.sb3 import StableBaselines
 from qmmr_torch.policies.tables import PerRow, Table
 

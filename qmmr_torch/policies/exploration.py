@@ -60,5 +60,4 @@ def _uniform(space: Space, device: torch.device) -> Distribution:
         return distributions.Uniform(low, high, validate_args=False)
     counts = torch.tensor(space.counts, device=device, dtype=torch.int64)
     allowed = torch.arange(max(space.counts), device=device, dtype=torch.int64) < counts.unsqueeze(-1)
-    dtype = torch.float32 if device.type == "mps" else torch.float64
-    return distributions.Categorical(allowed.to(dtype).unsqueeze(0), validate_args=False)
+    return distributions.Categorical(allowed.double().unsqueeze(0), validate_args=False)

@@ -1,10 +1,7 @@
-"""Policies from code that returns plain numbers: a module, a NumPy function, or a `torch.export` file."""
+"""Policies from code that returns plain numbers: a module or a NumPy function."""
 
-import functools
-import os
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -34,7 +31,7 @@ class Function(Adapter):
     numpy: bool = False
 
     def __post_init__(self) -> None:
-        _check_kind(self.returns)
+        check_kind(self.returns)
         if not callable(self.function):
             raise InputError(f"Function needs something to call, not a {type(self.function).__name__}.")
 
@@ -55,56 +52,8 @@ class Function(Adapter):
         return Policy(act, space, caller.step_dependent)
 
 
-@dataclass(frozen=True)
-class Exported(Adapter):
-    """A `torch.export.save` file whose program `returns` "probabilities", "logits" or "actions".
-
-    Loading the file can run code from it. An input named `step` gets the step.
-    """
-
-    path: str | os.PathLike[str]
-    returns: str
-
-    def __post_init__(self) -> None:
-        _check_kind(self.returns)
-
-    def bind(self, setting: Setting) -> Policy:
-        try:
-            with Path(self.path).open("rb") as file, torch.device("cpu"):
-                program = torch.export.load(file)
-                module = program.module()
-        except Exception as error:
-            raise InputError(
-                f"Cannot load {self.path} as a policy: {error}\nWrite it with torch.export.save; a file from "
-                "torch.save or torch.jit.save is another format."
-            ) from error
-        names = program.graph_signature.user_inputs
-        inputs = {node.name: node.meta.get("val") for node in program.graph.nodes if node.name in names}
-        first = next(iter(inputs.values()), None)
-        if not isinstance(first, Tensor) or not first.ndim or isinstance(first.shape[0], int):
-            raise InputError(
-                f"{self.path} was exported for one fixed batch size. Export it with an example batch of 2 or more "
-                "and dynamic_shapes=({0: torch.export.Dim('batch')},)."
-            )
-        if "step" not in inputs:
-            return Function(functools.partial(_run, module, first.dtype), self.returns).bind(setting)
-
-        def with_step(observations: Observations, step: int) -> Tensor:
-            example = inputs["step"]
-            if not isinstance(example, Tensor):
-                return _run(module, first.dtype, observations, step)
-            tensor = torch.full((1,) * example.ndim, step, device=example.device, dtype=example.dtype)
-            return _run(module, first.dtype, observations, tensor)
-
-        return Function(with_step, self.returns).bind(setting)
-
-
-def _run(module: torch.nn.Module, dtype: torch.dtype, observations: Observations, *more: Any) -> Tensor:
-    # A program is traced for the dtype of its example, and may compute wrongly with another.
-    return module(observations.to(dtype) if isinstance(observations, Tensor) else observations, *more)
-
-
-def _check_kind(returns: str) -> None:
+def check_kind(returns: str) -> None:
+    """Refuse anything but the three kinds of output."""
     if returns not in _KINDS:
         raise InputError(f"returns must be 'probabilities', 'logits' or 'actions', not {returns!r}.")
 

@@ -173,3 +173,15 @@ def test_a_policy_without_a_density_logs_no_probabilities():
     episodes = collect("Pendulum-v1", EpsilonGreedy(still, 0.25), episodes=20, horizon=20)
     assert episodes.behavior_log_prob is None
     assert (episodes.actions != 0).float().mean() == pytest.approx(0.25, abs=0.07)
+
+
+def test_an_id_is_the_task_of_gym_make_whatever_its_vector_version_is():
+    def another_task(num_envs, **options):
+        return gym.make_vec("CartPole-v1", num_envs)
+
+    gym.register("Countdown-v0", Countdown, vector_entry_point=another_task, disable_env_checker=True)
+    try:
+        logs = collect("Countdown-v0", lambda seen: Categorical(torch.ones(2)), episodes=4, horizon=20)
+    finally:
+        del gym.registry["Countdown-v0"]
+    assert set(logs.observations) == {"time", "length"} and set(logs.lengths.tolist()) <= {1, 9}

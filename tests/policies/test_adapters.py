@@ -46,29 +46,6 @@ def test_d3rlpy_predict_gives_its_own_actions(logs, space):
     np.testing.assert_array_equal(actions, model.predict(episodes.observations.numpy()))
 
 
-class Cooling(nn.Module):
-    def forward(self, observations, step):
-        return observations * step
-
-
-def test_an_exported_program_gives_its_module_s_probabilities(logs, tmp_path):
-    episodes = logs(Discrete(3), observations=np.random.default_rng(0).normal(size=(6, 3)))
-    module, example, batch = nn.Linear(3, 3), torch.zeros(2, 3), {0: torch.export.Dim("batch")}
-    programs = {
-        "plain": torch.export.export(module, (example,), dynamic_shapes=(batch,)),
-        "step": torch.export.export(Cooling(), (example, torch.tensor(1)), dynamic_shapes=(batch, None)),
-        "fixed": torch.export.export(module, (example,)),
-    }
-    for name, program in programs.items():
-        torch.export.save(program, tmp_path / f"{name}.pt2")
-    inputs = episodes.observations.float()
-    for name, logits in [("plain", module(inputs)), ("step", 3 * inputs)]:
-        result = probabilities(Exported(tmp_path / f"{name}.pt2", "logits"), episodes, step=3)
-        torch.testing.assert_close(result, logits.softmax(1))
-    with pytest.raises(InputError, match="dynamic_shapes"):
-        Target(Exported(tmp_path / "fixed.pt2", "logits"), episodes)
-
-
 def test_a_table_is_read_by_state_and_by_step(logs, tmp_path):
     states = np.array([4, 2, 7, 2])
     episodes = logs(Discrete(3), Discrete(6, start=2), states)
