@@ -85,8 +85,8 @@ class Features(ABC):
     def mean(self) -> Tensor:
         """[d], the features' mean over the logged pairs."""
         if "mean" not in self.memo:
-            ones = self.level.zeros(self.rows, 1) + 1
-            self.memo["mean"] = self.logged(self.emphasized(ones))[:, 0].detach() / self.share
+            counts = self.level.zeros(self.rows) + 1 if self.emphasis is None else self.emphasis
+            self.memo["mean"] = self.logged(counts[:, None])[:, 0].detach() / self.share
         return self.memo["mean"]
 
 
@@ -118,18 +118,18 @@ class Dense(Features):
 
     def expected(self, weights: Tensor) -> Tensor:
         columns = weights.T.to(self.dtype)
-        return self._mean((columns[:, None, rows] @ block)[:, 0] for rows, block in self._expected).T
+        return self._mean(torch.bmm(columns[:, None, rows], block)[:, 0] for rows, block in self._expected).T
 
     def at_logged(self, coefficients: Tensor) -> Tensor:
         columns = coefficients.to(self.dtype)
-        return torch.cat([block @ columns for _, block in self._logged]).to(coefficients.dtype)
+        return _joined([block @ columns for _, block in self._logged]).to(coefficients.dtype)
 
     def at_target(self, coefficients: Tensor) -> Tensor:
         columns = coefficients.T.to(self.dtype)
         if len(self.level.mixes) == 1:
-            return torch.cat([block[0] @ columns.T for _, block in self._expected]).to(coefficients.dtype)
+            return _joined([block[0] @ columns.T for _, block in self._expected]).to(coefficients.dtype)
         parts = [torch.stack([*map(torch.matmul, block, columns)], 1) for _, block in self._expected]
-        return torch.cat(parts).to(coefficients.dtype)
+        return _joined(parts).to(coefficients.dtype)
 
     def select(self, rows: Tensor) -> "Dense":
         return Dense(
@@ -141,7 +141,7 @@ class Dense(Features):
             self._among(rows),
         )
 
-    def take(self, rows: Tensor) -> Tensor:
+    def take(self, rows: Rows) -> Tensor:
         """[rows, d], some rows of Φ."""
         kept = self._logged.kept
         return kept[0][1][rows] if len(kept) == 1 == len(self._logged.slices) else self.logged_block(rows)
@@ -191,28 +191,42 @@ class _Joined(Dense):
             first.level,
             first.size + second.size,
             first.dtype,
-            lambda rows: torch.cat([first.logged_block(rows), second.logged_block(rows)], -1),
+            lambda rows: torch.cat([first.take(rows), second.take(rows)], -1),
             lambda rows: torch.cat([first.expected_block(rows), second.expected_block(rows)], -1),
         )
         self._first, self._second = first, second
         self.emphasis = second.emphasis = first.emphasis
         self.focused = first.focused
+        # A small matrix is copied into one, since each product with it then takes half the operations.
+        self._copied = len(self._logged.slices) == 1
 
     def logged(self, weights: Tensor) -> Tensor:
+        if self._copied:
+            return super().logged(weights)
         return torch.cat([self._first.logged(weights), self._second.logged(weights)])
 
     def expected(self, weights: Tensor) -> Tensor:
         return torch.cat([self._first.expected(weights), self._second.expected(weights)])
 
     def at_logged(self, coefficients: Tensor) -> Tensor:
+        if self._copied:
+            return super().at_logged(coefficients)
         first, second = coefficients.split([self._first.size, self._second.size])
         return self._first.at_logged(first) + self._second.at_logged(second)
+
+    @cached_property
+    def share(self) -> float | Tensor:
+        return self._first.share
+
+    @property
+    def mean(self) -> Tensor:
+        return torch.cat([self._first.mean, self._second.mean])
 
     @property
     def covariance(self) -> Tensor:
         if "covariance" not in self.memo:
             first, second = self._first, self._second
-            centered = self.emphasized(torch.cat([block for _, block in second._logged]) - second.mean)
+            centered = self.emphasized(_joined([block for _, block in second._logged]) - second.mean)
             cross = first.logged(centered) - first.mean[:, None] * self._mean([centered.sum(0)])
             top, bottom = torch.cat([first.covariance, cross], 1), torch.cat([cross.T, second.covariance], 1)
             self.memo["covariance"] = torch.cat([top, bottom])
@@ -235,9 +249,13 @@ class _Blocks:
         return iter(self.kept) if self._keep else blocks
 
 
+def _joined(blocks: list[Tensor]) -> Tensor:
+    return blocks[0] if len(blocks) == 1 else torch.cat(blocks)
+
+
 def _gram(block: Tensor) -> Tensor:
     """blockᵀ block, without the lower left quarter's products, which symmetry gives."""
-    if block.shape[1] < 192 or block.requires_grad:
+    if block.shape[1] < 192 or len(block) < 512 or block.requires_grad:
         return block.T @ block
     half = block.shape[1] // 32 * 16
     top = block[:, :half].T @ block

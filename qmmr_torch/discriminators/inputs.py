@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor, nn
@@ -26,6 +26,8 @@ class Inputs:
         policy_columns: how many of the last columns are the target's mean action.
         taken: [k, E], the logged actions' codes.
         offered: for each policy, the codes of its mix: [1, actions, E] if enumerated, else [m, samples, E].
+        probabilities: [P, m, actions or samples], those of the mixes.
+        exact: whether the actions are enumerated.
         shift: [E, D], how an action moved the state at the step before.
         described: whether discrete actions are coded by their features, and not one-hot.
     """
@@ -36,8 +38,15 @@ class Inputs:
     policy_columns: int
     taken: Tensor
     offered: list[Tensor]
+    probabilities: Tensor
+    exact: bool
     shift: Tensor
     described: bool = False
+
+    @cached_property
+    def pairs(self) -> Tensor:
+        """[k, D + E + 1]: each logged pair's state and action, and a 1."""
+        return nn.functional.pad(torch.cat([self.states[: len(self.taken)], self.taken], 1), (0, 1), value=1.0)
 
     @property
     def plain_width(self) -> int:
@@ -60,10 +69,21 @@ def _inputs(level: Level, body: nn.Module | None, action_features: Tensor | None
     if action_features is not None:
         encode = partial(look_up, item_codes(run, action_features), space=space)
     taken, offered = encode(level.actions), [encode(mix.actions) for mix in level.mixes]
+    shares = [mix.probabilities.float() for mix in level.mixes]
+    probabilities, exact = shares[0][None] if len(shares) == 1 else torch.stack(shares), level.mixes[0].exact
     if space.choices is not None:
         shift = _shift(level, states, encode_states, encode, one_hot=not described)
         return Inputs(
-            states, torch.tensor(variables, device="cpu"), len(set(variables)), 0, taken, offered, shift, described
+            states,
+            torch.tensor(variables, device="cpu"),
+            len(set(variables)),
+            0,
+            taken,
+            offered,
+            probabilities,
+            exact,
+            shift,
+            described,
         )
 
     means = [(codes * mix.probabilities[..., None]).sum(1) for codes, mix in zip(offered, level.mixes, strict=True)]
@@ -81,6 +101,8 @@ def _inputs(level: Level, body: nn.Module | None, action_features: Tensor | None
         policy_columns=space.size,
         taken=torch.cat([plain(taken), distance(apart)], 1),
         offered=[torch.cat([plain(codes), distance(plain(codes) - plain(mean)[:, None])], 2) for codes in offered],
+        probabilities=probabilities,
+        exact=exact,
         shift=nn.functional.pad(shift, (0, space.size, 0, space.size)),
     )
 
@@ -91,7 +113,7 @@ def _states(level: Level, module: nn.Module | None) -> tuple[Tensor, list[int], 
     columns = state_columns(level.observations, level.run, body)
     standardize, variables = _standardizer(level, columns.real), columns.real_variables + columns.coded_variables
     widths = Counter(columns.real_variables)
-    narrowing = level.zeros(0).float().new_tensor([widths[each] ** -0.5 for each in columns.real_variables])
+    narrowing = [widths[each] ** -0.5 for each in columns.real_variables]
     projection = None
     if len(variables) > tuned.MOST_INPUT_COLUMNS:
         shape, generator = (len(variables), tuned.MOST_INPUT_COLUMNS), level.streams.generator("projection")
@@ -102,7 +124,9 @@ def _states(level: Level, module: nn.Module | None) -> tuple[Tensor, list[int], 
         )
 
     def join(real: Tensor, coded: Tensor) -> Tensor:
-        states = torch.cat([standardize(real) * narrowing, coded], 1)
+        states = standardize(real)
+        states = states if len(widths) == len(narrowing) else states * states.new_tensor(narrowing)
+        states = torch.cat([states, coded], 1) if coded.shape[1] else states
         return states if projection is None else states @ projection
 
     def encode(observations: Observations) -> Tensor:
@@ -113,10 +137,9 @@ def _states(level: Level, module: nn.Module | None) -> tuple[Tensor, list[int], 
 
 
 def _standardizer(level: Level, values: Tensor, least: float = 0.0) -> Callable[[Tensor], Tensor]:
-    total = level.total
-    sums = total(torch.cat([values.sum(0), values.new_full((1,), len(values))]))
-    mean = sums[:-1] / sums[-1]
-    deviation = (total((values - mean).square().sum(0)) / sums[-1]).sqrt()
+    count = level.group.count(len(values))
+    mean = level.total(values.sum(0)) / count
+    deviation = (level.total((values - mean).square().sum(0)) / count).sqrt()
     # What is left of a constant column is rounding.
     scale = torch.where(deviation > 1000 * torch.finfo(values.dtype).eps * mean.abs(), 1 / (deviation + least), 0.0)
     return lambda others: ((others - mean) * scale).clamp(-tuned.LARGEST_INPUT, tuned.LARGEST_INPUT).float()
@@ -142,7 +165,8 @@ def _shift(
         return states.new_zeros(width, states.shape[1])
     columns = columns - level.total(columns.sum(0)) / count
     products = level.total(columns.T @ columns)
-    inverse = torch.linalg.inv_ex(products[:known, :known] + torch.diag(0.01 + 0 * products[0, :known])).inverse
+    products.diagonal()[:known].add_(0.01)
+    inverse = torch.linalg.inv_ex(products[:known, :known]).inverse
     slopes = inverse @ products[:known, known:]
     noise = (products.diagonal()[known:] - (slopes * products[:known, known:]).sum(0)).clamp(min=0) / (count - known)
     # One-hot codes sum to 1, and that direction's variance says nothing of the differences between actions.

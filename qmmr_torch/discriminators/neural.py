@@ -1,30 +1,25 @@
 """The default discriminator: a network with a wide frozen layer, a few trained units and a closed-form last layer."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from qmmr_torch import tuned
-from qmmr_torch.discriminators.ascent import ascend
+from qmmr_torch.discriminators.ascent import follow
 from qmmr_torch.discriminators.encoding import listed_states
 from qmmr_torch.discriminators.features import Dense, Rows
 from qmmr_torch.discriminators.inputs import Inputs
 from qmmr_torch.discriminators.items import checked_features
+from qmmr_torch.discriminators.layers import OTHER_SCALES, Scales
 from qmmr_torch.discriminators.protocol import Discriminator, Functions, value_span
-from qmmr_torch.discriminators.skips import skips
-from qmmr_torch.discriminators.units import Units
+from qmmr_torch.discriminators.skips import Skips
+from qmmr_torch.discriminators.training import gap_gradient
 from qmmr_torch.errors import InputError
 from qmmr_torch.levels.levels import Level
 from qmmr_torch.levels.settings import check_count
-
-# A unit sees the state alone, the state moved by the action, or the state and the action apart.
-_PLAIN, _MOVED, _PAIRED = range(3)
-_KINDS = (_MOVED, _PAIRED, _MOVED, _PLAIN, _MOVED, _PAIRED)
 
 
 @dataclass(frozen=True)
@@ -70,13 +65,7 @@ class Neural(Discriminator):
         return Inputs.of(level, self.body, self.action_features)
 
     def scale_count(self, level: Level) -> int:
-        return (
-            self._inputs(level).variable_count
-            + 1
-            + len(tuned.BANDS)
-            + len(tuned.KIND_AMPLITUDES)
-            + len(tuned.SKIP_AMPLITUDES)
-        )
+        return self._inputs(level).variable_count + sum(OTHER_SCALES)
 
     def smoothed(self, level: Level, scales: Tensor) -> Tensor:
         variables = self._inputs(level).variable_count
@@ -86,106 +75,51 @@ class Neural(Discriminator):
         return replace(self, units=min(math.ceil(self.units * factor), max(self.units, 4096)), trained_units=0)
 
     def at(self, level: Level, scales: Tensor | None = None) -> Functions:
-        inputs = self._inputs(level)
-        scales = inputs.states.new_zeros(self.scale_count(level)) if scales is None else scales.float()
-        lengths, action, bands, kinds, direct = scales.split(
-            [inputs.variable_count, 1, len(tuned.BANDS), 3, len(tuned.SKIP_AMPLITUDES)]
-        )
-        columns = lengths.exp()[inputs.variables] / inputs.variable_count**0.5
-        bands = bands + bands.new_tensor(list(tuned.BANDS.values()))
-        amplitudes = (bands[:, None] + kinds + kinds.new_tensor(tuned.KIND_AMPLITUDES)).exp()
-        indicators = listed_states(level.run) and level.mixes[0].exact
+        inputs, scaled = self._inputs(level), self._scales(level, scales)
+        indicators = inputs.exact and listed_states(level.run)
         count = math.ceil(self.units * tuned.UNITS_BESIDE_INDICATORS) if indicators else self.units
-        layer = _Layer(level, inputs, columns, action.exp(), amplitudes)
-        draws, units = layer.draw(count, "frozen")
-        frozen = units(draws)
-
-        parts = skips(level, inputs, inputs.states * columns, math.ceil(tuned.INDICATORS_A_UNIT * self.units))
-        sizes = dict(
-            zip(
-                tuned.SKIP_AMPLITUDES,
-                (direct + direct.new_tensor(list(tuned.SKIP_AMPLITUDES.values()))).exp(),
-                strict=True,
-            )
-        )
+        layer = scaled.layer(count)
+        frozen = layer.units(inputs, layer.draw(level, "frozen"))
+        skips = Skips.of(level, inputs, math.ceil(tuned.INDICATORS_A_UNIT * self.units))
+        sizes = scaled.sizes(skips.parts)
 
         def logged(rows: Rows) -> Tensor:
-            return torch.cat([frozen.logged(rows), *(part.logged(rows) * sizes[part.kind] for part in parts)], 1)
+            return torch.cat([frozen.logged(rows), skips.logged(rows) * sizes], 1)
 
         def expected(rows: Rows) -> Tensor:
-            policies = range(len(level.mixes))
-            means = (torch.stack([part.expected(rows, each) for each in policies]) * sizes[part.kind] for part in parts)
-            return torch.cat([frozen.expected(rows), *means], 2)
+            return torch.cat([frozen.expected(rows), skips.expected(rows) * sizes], 2)
 
-        features = Dense(level, count + sum(part.width for part in parts), torch.float32, logged, expected)
-        span = value_span(level)
-        return _Network(features, radius=span, constant=span, settings=self, layer=layer)
+        features, span = Dense(level, count + len(sizes), torch.float32, logged, expected), value_span(level)
+        return _Network(features, radius=span, constant=span, settings=self, inputs=inputs, scales=scaled)
 
-
-@dataclass(frozen=True)
-class _Layer:
-    """Makes units on one level's scales."""
-
-    level: Level
-    inputs: Inputs
-    columns: Tensor  # [D], each state column's scale
-    action: Tensor  # the scale of continuous actions
-    amplitudes: Tensor  # [bands, kinds]
-
-    def draw(self, count: int, purpose: str, size: float = 1.0) -> tuple[Tensor, Callable[[Tensor], Units]]:
-        """Standard normal parameters [D + E + 1, count], and the function that turns such parameters into units."""
-        level, inputs, (codes, states) = self.level, self.inputs, self.inputs.shift.shape
-        shape, generator = (states + codes + 1, count), level.generator(purpose)
-        draws = torch.randn(shape, generator=generator, device="cpu", dtype=torch.float32).to(level.device)
-        frequency, band, kind = _pattern(count, level.device)
-        state_scales, moved = self.columns[:, None] * frequency, kind == _MOVED
-        real = inputs.policy_columns or inputs.described
-        paired = self.action * tuned.ACTION_FREQUENCY / codes**0.5 if real else tuned.ACTION_PHASES
-        action_scales = (kind == _PAIRED).float() * paired
-        amplitudes = self.amplitudes[band, kind] * (size * (2 / count) ** 0.5)
-
-        def units(parameters: Tensor) -> Units:
-            on_states, on_actions, phases = parameters.split([states, codes, 1])
-            on_states = on_states * state_scales
-            on_actions = torch.where(moved, inputs.shift @ on_states, on_actions * action_scales)
-            return Units(level, inputs, on_states, on_actions, phases[0] * math.pi, amplitudes)
-
-        return draws, units
-
-
-@lru_cache(maxsize=16)
-def _pattern(count: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
-    """Each unit's frequency, band and kind."""
-    order = torch.arange(count, device=device)
-    band, kind = order % len(tuned.BANDS), order.new_tensor(_KINDS)[order // len(tuned.BANDS) % len(_KINDS)]
-    return torch.tensor(list(tuned.BANDS), dtype=torch.float32, device=device)[band], band, kind
+    def _scales(self, level: Level, logs: Tensor | None) -> Scales:
+        """A sweep over the levels has one set of scales, so the last is kept."""
+        inputs, kept = self._inputs(level), level.run.shared.get("scales")
+        layout = inputs.variables.tolist(), inputs.taken.shape[1], inputs.described
+        if kept is None or kept[0] is not logs or kept[1] != layout:
+            scales = Scales(inputs, level.zeros(self.scale_count(level)) if logs is None else logs)
+            kept = level.run.shared["scales"] = logs, layout, scales
+        return kept[2]
 
 
 @dataclass(frozen=True, kw_only=True)
 class _Network(Functions):
     settings: Neural
-    layer: _Layer
+    inputs: Inputs
+    scales: Scales
 
     def trained(self, on_logged: Tensor, on_target: Tensor) -> Functions:
         if not self.settings.trains:
             return self
-        level, layer = self.layer.level, self.layer
+        level, count = self.features.level, self.settings.trained_units
         rows: Rows = slice(len(on_logged))
         arrivals: Rows = slice(len(on_target))
         if level.size > tuned.MOST_TRAINING_PAIRS:
             rows = arrivals = level.sample(tuned.MOST_TRAINING_PAIRS)
-        logged, target = on_logged[rows].T.float(), on_target[arrivals].T.float()
-
         size = min(1.0, (tuned.TRAINED_EPISODES / level.count) ** 0.5)
-        start, make = layer.draw(self.settings.trained_units, "trained", size)
-
-        def squared_gaps(draws: Tensor, iteration: int) -> Tensor:
-            units = make(level.group.share(draws))
-            gaps = logged @ units.logged(rows) - (target[:, None] @ units.expected(arrivals))[:, 0]
-            return level.total(gaps).square().sum()
-
-        draws = ascend(squared_gaps, start, [min(size / 2, 0.3)] * self.settings.training_steps)
-        units = make(draws)
+        layer, rates = self.scales.layer(count, size), [min(size / 2, 0.3)] * self.settings.training_steps
+        gradient = gap_gradient(level, self.inputs, layer, on_logged, on_target, rows, arrivals)
+        units = layer.units(self.inputs, follow(gradient, layer.draw(level, "trained"), rates))
         assert isinstance(self.features, Dense)
-        added = Dense(level, draws.shape[1], torch.float32, units.logged, units.expected)
+        added = Dense(level, count, torch.float32, units.logged, units.expected)
         return Functions(self.features.beside(added), self.radius, self.constant)

@@ -12,10 +12,12 @@ from qmmr_torch.discriminators.features import Dense, Features
 class Ridge(ABC):
     """If `centered`, the constant function joins the features free of penalty, and G is their covariance."""
 
+    shift: Tensor  # [d or 1, 1], what `solve` adds to G's diagonal
+
     def __init__(self, features: Features, penalty: float | Tensor, centered: bool) -> None:
         self.features, self.penalty, self.centered = features, penalty, centered
-        self.mean = features.mean[:, None] * centered
-        self._per_mass = centered / features.share
+        self.mean = features.mean[:, None] if centered else features.level.zeros(features.size, 1)
+        self._per_mass = features.share**-1 if centered else 0.0
 
     @abstractmethod
     def solve(self, moments: Tensor) -> Tensor:
@@ -38,11 +40,8 @@ class Ridge(ABC):
 
         Each further step solves again for what the penalty left unmatched.
         """
-        moments = moments - self.mean * mass
-        coefficients = self.solve(moments)
-        for _ in range(steps - 1):
-            coefficients = coefficients + self.solve(moments - self.apply(coefficients))
-        return coefficients, mass * self._per_mass - (self.mean * coefficients).sum(0)
+        coefficients = self._refined(moments.addcmul(self.mean, mass, value=-1), steps)
+        return coefficients, self._constant(coefficients, mass * self._per_mass)
 
     def vector(self, moments: Tensor, mass: Tensor, steps: int = 1) -> Tensor:
         """That vector, [k, P], with each pair's emphasis."""
@@ -52,13 +51,21 @@ class Ridge(ABC):
     def regress(self, targets: Tensor, steps: int = 1) -> tuple[Tensor, Tensor]:
         """θ and c of the regression of [k, P] targets."""
         features = self.features
-        offset = (
-            features.level.mean(features.emphasized(targets)) * self._per_mass
-        )  # taken out first, for float32's sake
-        coefficients, constant = self.represent(
-            features.logged(features.emphasized(targets - offset)), offset * 0, steps
-        )
-        return coefficients, constant + offset
+        # The mean is taken out first, for float32's sake.
+        mean = features.level.mean(features.emphasized(targets)) * self._per_mass
+        coefficients = self._refined(features.logged(features.emphasized(targets - mean)), steps)
+        return coefficients, self._constant(coefficients, mean)
+
+    def _refined(self, moments: Tensor, steps: int) -> Tensor:
+        """θ + solve(moments − Gθ) is solve(moments + shift · θ), which needs no product with G."""
+        coefficients = self.solve(moments)
+        for _ in range(steps - 1):
+            coefficients = self.solve(moments.addcmul(self.shift, coefficients))
+        return coefficients
+
+    def _constant(self, coefficients: Tensor, mean: Tensor) -> Tensor:
+        """The c that gives Φθ + c this mean."""
+        return mean.addmv(coefficients.T, self.mean[:, 0], alpha=-1)
 
 
 def ridge(features: Features, penalty: float | Tensor, centered: bool = True) -> Ridge:
@@ -88,19 +95,22 @@ class _Cholesky(Ridge):
         super().__init__(features, penalty, centered)
         self._gram, self._singular = gram(features, centered), not isinstance(penalty, Tensor) and penalty == 0
         key = None if isinstance(penalty, Tensor) else (penalty, centered)
-        self._factor = features.memo[key] if key in features.memo else self._factorize()
+        factored = features.memo.get(key) or self._factorize()
+        self._factor, self.shift = factored
         if key:
-            features.memo[key] = self._factor
+            features.memo[key] = factored
 
-    def _factorize(self) -> Tensor:
+    def _factorize(self) -> tuple[Tensor, Tensor]:
         # Rounding in the products can make G indefinite by about this share of its diagonal.
         rounding = 100 * torch.finfo(self.features.dtype).eps
         if self._singular:
-            return _pseudo_inverse_root(self._gram, rounding)
-        shifted = self._gram.clone()
-        shifted.diagonal().mul_(1 + rounding).add_(self.penalty)
+            return _pseudo_inverse_root(self._gram, rounding), self._gram.new_zeros(1, 1)
+        shift, shifted = self._gram.diagonal() * rounding + self.penalty, self._gram.clone()
+        shifted.diagonal().add_(shift)
         factor, failed = torch.linalg.cholesky_ex(shifted)
-        return factor * torch.where(failed > 0, torch.nan, 1.0)
+        factor = factor.clone() if factor.requires_grad else factor
+        factor.diagonal().masked_fill_(failed > 0, torch.nan)
+        return factor, shift[:, None]
 
     def solve(self, moments: Tensor) -> Tensor:
         if self._singular:
@@ -142,7 +152,7 @@ class _Diagonal(Ridge):
 
     def __init__(self, features: Cells, penalty: float | Tensor, centered: bool) -> None:
         super().__init__(features, penalty, centered)
-        self._shares = features.mean[:, None] * features.share
+        self._shares, self.shift = features.mean[:, None] * features.share, features.level.zeros(1, 1) + penalty
         self._inverse = torch.where(self._shares + penalty > 0, 1 / (self._shares + penalty), 0.0)
         # The Sherman-Morrison denominator, in a form that does not cancel when the penalty is small.
         self._rest = (self.mean * self._inverse * penalty).sum() + (features.rows == 0 or not centered)

@@ -13,6 +13,8 @@ from qmmr_torch.discriminators.features import Rows
 from qmmr_torch.discriminators.inputs import Inputs
 from qmmr_torch.levels.levels import Level
 
+_KEPT_ENTRIES = 2**23  # over all levels
+
 
 @dataclass(frozen=True)
 class Skip:
@@ -24,13 +26,42 @@ class Skip:
     expected: Callable[[Rows, int], Tensor]
 
 
-def skips(level: Level, inputs: Inputs, states: Tensor, most_cells: int) -> list[Skip]:
-    """`states` are the inputs' states, times their scales."""
-    continuous = level.run.action_space.choices is None
+class Skips:
+    """A level's kinds side by side, before any scale. Every sweep needs them, so they are kept where they are small."""
+
+    def __init__(self, level: Level, parts: list[Skip]) -> None:
+        self.parts, self._policies = parts, range(len(level.mixes))
+        self._kept: tuple[Tensor, Tensor] | None = None
+        entries = len(level.owners) * (1 + len(level.mixes)) * sum(part.width for part in parts)
+        if entries * len(level.run) <= _KEPT_ENTRIES:
+            self._kept = self.logged(slice(len(level.actions))), self.expected(slice(None))
+
+    @staticmethod
+    def of(level: Level, inputs: Inputs, most_cells: int) -> "Skips":
+        key = ("skips", id(inputs), most_cells if listed_states(level.run) else None)
+        if key not in level.cache:
+            level.cache[key] = Skips(level, _parts(level, inputs, most_cells))
+        return level.cache[key]
+
+    def logged(self, rows: Rows) -> Tensor:
+        """[rows, width]."""
+        return self._kept[0][rows] if self._kept else torch.cat([part.logged(rows) for part in self.parts], 1)
+
+    def expected(self, rows: Rows) -> Tensor:
+        """[P, rows, width]."""
+        if self._kept:
+            return self._kept[1][:, rows]
+        return torch.stack(
+            [torch.cat([part.expected(rows, each) for part in self.parts], 1) for each in self._policies]
+        )
+
+
+def _parts(level: Level, inputs: Inputs, most_cells: int) -> list[Skip]:
+    states, continuous = inputs.states, level.run.action_space.choices is None
 
     def mean(rows: Rows, policy: int, codes: Callable[[Tensor], Tensor] = lambda codes: codes) -> Tensor:
-        probabilities, offered = level.mixes[policy].probabilities[rows].float(), inputs.offered[policy]
-        if level.mixes[policy].exact:
+        probabilities, offered = inputs.probabilities[policy, rows], inputs.offered[policy]
+        if inputs.exact:
             return probabilities @ codes(offered[0])
         return (codes(offered[rows]) * probabilities[..., None]).sum(1)
 
@@ -65,77 +96,64 @@ def skips(level: Level, inputs: Inputs, states: Tensor, most_cells: int) -> list
     if continuous:
         found.append(of_action("peak", len(tuned.PEAK_WIDTHS), closeness))
     if inputs.described:
-        found.append(_identities(level))
-    if level.mixes[0].exact:
-        found += [_agreement(level, inputs.described), *_indicators(level, most_cells)]
+        found.append(_identities(level, inputs))
+    if inputs.exact:
+        found += [_agreement(level, inputs), *_indicators(level, inputs, most_cells)]
     return found
 
 
-def _identities(level: Level) -> Skip:
+def _identities(level: Level, inputs: Inputs) -> Skip:
     """Each action's own code, for what its features do not tell of it."""
-    code = partial(action_columns, space=level.run.action_space, wide=level.wide)
-    if "identities" not in level.cache:
-        level.cache["identities"] = code(level.mixes[0].actions[0] if level.mixes[0].exact else level.actions[:0])
-    table = level.cache["identities"]
+    space, actions, offered = level.run.action_space, level.actions, [mix.actions for mix in level.mixes]
+    code = partial(action_columns, space=space, wide=level.wide)
+    table = code(offered[0][0] if inputs.exact else actions[:0])
 
     def logged(rows: Rows) -> Tensor:
-        actions = level.actions[rows]
-        return table[level.run.action_space.index(actions)] if level.mixes[0].exact else code(actions)
+        return table[space.index(actions[rows])] if inputs.exact else code(actions[rows])
 
     def expected(rows: Rows, policy: int) -> Tensor:
-        mix = level.mixes[policy]
-        probabilities = mix.probabilities[rows].float()
-        return probabilities @ table if mix.exact else (probabilities[:, None] @ code(mix.actions[rows]))[:, 0]
+        shares = inputs.probabilities[policy, rows]
+        return shares @ table if inputs.exact else (shares[:, None] @ code(offered[policy][rows]))[:, 0]
 
     return Skip("pair", table.shape[1], logged, expected)
 
 
-def _agreement(level: Level, standardized: bool) -> Skip:
-    """π(a | s) − Σπ² and Σπ² for each policy: a good policy's favorite actions tend to be worth more than the rest.
-
-    Among many actions all probabilities are small, and they count only if `standardized`.
-    """
-    key = ("agreement", standardized)
-    if key not in level.cache:
-        taken = level.run.action_space.index(level.actions)[:, None]
-        policies = [mix.probabilities.float() for mix in level.mixes]
-        chosen = torch.cat([each.gather(1, taken) for each in policies], 1)
-        means = torch.stack([torch.stack([(one * other).sum(1) for other in policies], 1) for one in policies])
-        usual = means.diagonal(dim1=0, dim2=2)
-        logged = torch.cat([chosen - usual[: len(taken)], usual[: len(taken)]], 1)
-        expected = torch.cat([means - usual, usual.expand_as(means)], 2)
-        if standardized:
-            scale = level.norm(logged[:, len(policies) :]).repeat(2) / level.share**0.5
-            logged, expected = logged / scale, expected / scale
-        level.cache[key] = logged, expected
-    logged, expected = level.cache[key]
+def _agreement(level: Level, inputs: Inputs) -> Skip:
+    """π(a | s) − Σπ² and Σπ² for each policy: a good policy's favorite actions tend to be worth more than the rest."""
+    taken, policies = level.run.action_space.index(level.actions), inputs.probabilities
+    chosen = policies.gather(2, taken[:, None].expand(len(policies), -1, 1))[..., 0].T
+    means = torch.einsum("pma,qma->pmq", policies, policies)
+    usual = means.diagonal(dim1=0, dim2=2)
+    logged = torch.cat([chosen - usual[: len(taken)], usual[: len(taken)]], 1)
+    expected = torch.cat([means - usual, usual.expand_as(means)], 2)
+    if inputs.described:  # among many actions all probabilities are small, and would not count
+        scale = level.norm(usual[: len(taken)]).repeat(2) / level.share**0.5
+        logged, expected = logged / scale, expected / scale
     return Skip("agreement", logged.shape[1], lambda rows: logged[rows], lambda rows, policy: expected[policy, rows])
 
 
-def _indicators(level: Level, most: int) -> list[Skip]:
+def _indicators(level: Level, inputs: Inputs, most: int) -> list[Skip]:
     """One feature for each of the most common states, and of the most common pairs."""
     run, logged = level.run, len(level.actions)
     count = listed_states(run)
     if count is None:
         return []
     cells = state_numbers(level.observations, run)
-    choices = level.mixes[0].probabilities.shape[1]
-    pairs = (cells[:, None] * choices + torch.arange(choices, device=run.device)) % TABLE
-    taken = pairs[:logged].gather(1, run.action_space.index(level.actions)[:, None])[:, 0]
-    key = ("indicators", most)
-    if key not in level.cache:
-        level.cache[key] = _slots(level, cells[:logged], count, most), _slots(level, taken, count * choices, 2 * most)
-    (cell_slots, cell_count), (pair_slots, pair_count) = level.cache[key]
+    choices = inputs.probabilities.shape[2]
+    taken = (cells[:logged] * choices + run.action_space.index(level.actions)) % TABLE
+    cell_slots, cell_count = _slots(level, cells[:logged], count, most)
+    pair_slots, pair_count = _slots(level, taken, count * choices, 2 * most)
 
     def spread(slots: Tensor, width: int, values: Tensor | None = None) -> Tensor:
-        block = torch.zeros(len(slots), width + 1, dtype=torch.float32, device=run.device)
+        block = torch.zeros(len(slots), width + 1, dtype=torch.float32, device=slots.device)
         return (block.scatter_(1, slots, 1.0) if values is None else block.scatter_add_(1, slots, values))[:, :width]
 
     def in_cell(rows: Rows, policy: int = 0) -> Tensor:
         return spread(cell_slots[cells[rows]][:, None], cell_count)
 
     def in_pair(rows: Rows, policy: int) -> Tensor:
-        return spread(pair_slots[pairs[rows]], pair_count, level.mixes[policy].probabilities[rows].float())
+        pairs = (cells[rows][:, None] * choices + torch.arange(choices, device=cells.device)) % TABLE
+        return spread(pair_slots[pairs], pair_count, inputs.probabilities[policy, rows])
 
     return [
         Skip("cell", cell_count, in_cell, in_cell),

@@ -73,9 +73,8 @@ class Checkpoint:
         saved = self._manifest and self._manifest["choice"]
         if not self._everywhere(bool(saved)) or not saved:
             return None
-        return Choice(
-            saved["penalty"], self._run.zeros(0).new_tensor(saved["scales"]), saved["focused"], saved["log_candidates"]
-        )
+        scales = self._run.zeros(0).new_tensor(saved["scales"])
+        return Choice(saved["penalty"], scales, saved["focused"], saved["log_candidates"], saved.get("matched_levels"))
 
     def begin(self, choice: Choice | None) -> None:
         saved = choice and {**vars(choice), "scales": choice.scales.tolist()}

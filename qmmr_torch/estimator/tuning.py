@@ -7,7 +7,8 @@ regression. That weighs fit against size with no held-out data and no true value
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -21,6 +22,7 @@ from qmmr_torch.discriminators.ridge import ridge, spread
 from qmmr_torch.levels.levels import Level, Levels
 from qmmr_torch.solvers.choice import Choice
 from qmmr_torch.solvers.method import Method
+from qmmr_torch.solvers.tail import matched_levels
 
 
 @dataclass(frozen=True)
@@ -30,16 +32,28 @@ class Sample:
     level: Level
     targets: Tensor
 
+    @cached_property
+    def deviation(self) -> Tensor:
+        """[P]."""
+        return _centered(self.level, self.targets, self.level.weighted, self.level.share)[1]
+
 
 Pilot = Callable[[Method], list[Sample]]
 
 
 def tune_by_level(run: Levels, method: Method) -> Method:
-    """Tune on a bounded number of the episodes."""
-    few = run.subset(max(tuned.PILOT_EPISODES, tuned.PILOT_STEPS // len(run)))
-    return tune(
+    """Tune on a bounded number of the episodes, and on the levels that the discount leaves some weight."""
+    counting = sum(run.discount**step >= tuned.PILOT_DISCOUNT for step in range(len(run)))
+    levels = min(max(counting, tuned.PILOT_LEVELS), len(run))
+    few = run.subset(max(tuned.PILOT_EPISODES, tuned.PILOT_STEPS // levels), levels if levels < len(run) else None)
+    chosen = tune(
         run.count, few[0], method, lambda pilot: [Sample(fit.level, fit.targets) for fit in backward(few, pilot)]
     )
+    choice, matched = chosen.choice, matched_levels(run)
+    if choice is None or matched is None:
+        return chosen
+    candidates = choice.log_candidates + math.log(len(run))
+    return method.with_choice(replace(choice, matched_levels=matched, log_candidates=candidates))
 
 
 def tune(count: int, first: Level, method: Method, pilot: Pilot) -> Method:
@@ -50,9 +64,11 @@ def tune(count: int, first: Level, method: Method, pilot: Pilot) -> Method:
     reach = torch.full_like(start, tuned.SCALE_REACH)
     reach[-1] = tuned.STRENGTH_REACH
     logs = start
+    samples: list[Sample] = []
     for rates in tuned.TUNING_RATES:
         choice = Choice(math.exp(logs[-1]) / (first.count * _efficiency(first)), logs[:-1], False, 0.0)
-        samples = pilot(Method(discriminator, method.solver, choice))
+        samples.clear()  # they hold their levels, which may be large
+        samples += pilot(Method(discriminator, method.solver, choice, caches=False))
         logs = _ascend(discriminator, samples, logs, start, rates).clamp(-reach, reach)
     logs = (logs / tuned.GRID).round() * tuned.GRID
     # Listed states have an indicator each, and so leave no approximation error.
@@ -96,12 +112,8 @@ def _pick(samples: list[Sample], count: int, purpose: str) -> list[Sample]:
     usable = [each for each in samples if each.level.size > 8]
     if not usable:
         return []
-    sizes = torch.stack(
-        [
-            _standardized(each.level, each.targets, each.level.weighted, each.level.share)[1].mean() * each.level.size
-            for each in usable
-        ]
-    ).cpu()
+    sizes = torch.stack([each.deviation for each in usable]).mean(1).cpu()
+    sizes = sizes * sizes.new_tensor([each.level.size for each in usable])
     if not sizes.sum() > 0:
         return []
     order = torch.randperm(count, generator=usable[0].level.streams.generator(purpose), device="cpu")
@@ -120,7 +132,8 @@ def _fit(discriminator: Discriminator, sample: Sample, logs: Tensor, salt: int) 
         rows = level.sample(most, salt)
         features, targets = features.select(rows), targets[rows]
     count = level.count * _efficiency(level)
-    targets, _ = _standardized(level, targets, features.emphasized, features.share)
+    targets, deviation = _centered(level, targets, features.emphasized, features.share)
+    targets = torch.where(deviation > 0, targets / deviation, 0.0)
     weighted = features.emphasized(targets)
     system, moments = ridge(features, logs[-1].exp() / count), features.logged(weighted)
     unexplained = (level.mean(weighted * targets) - (moments * system.solve(moments)).sum(0)) / features.share
@@ -133,12 +146,11 @@ def _efficiency(level: Level) -> float:
     return level.run.effective_count / level.run.count
 
 
-def _standardized(
+def _centered(
     level: Level, targets: Tensor, weighted: Callable[[Tensor], Tensor], share: float | Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Targets with mean 0 and variance 1, or 0 where they vary by rounding alone; and their standard deviation."""
+    """Targets less their mean, and their standard deviation, which is 0 where they vary by rounding alone."""
     mean = level.mean(weighted(targets)) / share
     centered = targets - mean
     deviation = (level.mean(weighted(centered.square())) / share).sqrt()
-    deviation = deviation * (deviation > 1e-9 * mean.abs())
-    return torch.where(deviation > 0, centered / deviation, 0.0), deviation
+    return centered, deviation * (deviation > 1e-9 * mean.abs())

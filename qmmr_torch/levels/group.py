@@ -76,6 +76,8 @@ class Group:
 
     def gather(self, value: Tensor) -> Tensor:
         """Every process's `value`, stacked by rank."""
+        if self.size == 1:
+            return value[None]
         slots = value.new_zeros((self.size, *value.shape))
         slots[self.rank] = value
         return self.total(slots)

@@ -74,6 +74,8 @@ class Level(_Placed):
 
     def norm(self, values: Tensor) -> Tensor:
         """‖values‖_n over the first axis."""
+        if self.group.size == 1:
+            return torch.linalg.vector_norm(values, dim=0) / self.count**0.5
         return self.mean(values.square()).sqrt()
 
     def weighted(self, values: Tensor) -> Tensor:
@@ -91,6 +93,8 @@ class Level(_Placed):
 
     def sample(self, most: int, salt: int = 0) -> Tensor:
         """About `most` of the logged pairs, evenly spread, and the same ones however the episodes are sharded."""
+        if most >= self.size:
+            return torch.arange(len(self.actions), device="cpu")
         keys = self.streams.keys(self.episodes, self.steps[: len(self.actions)], salt)
         return (keys * self.size < most).nonzero()[:, 0]
 
@@ -166,9 +170,12 @@ class Levels(_Placed):
         """The same levels, for some of the policies."""
         return replace(self, targets=[self.targets[index] for index in indices], _kept={})
 
-    def subset(self, most: int) -> "Levels":
-        """The same levels, for about `most` of the episodes."""
-        return self if most >= self.count else replace(self, share=most / self.count, _kept={})
+    def subset(self, most: int, horizon: int | None = None) -> "Levels":
+        """The same levels, for about `most` of the episodes, and up to a shorter `horizon` if one is given."""
+        horizon = min(self.horizon, horizon or self.horizon)
+        if most >= self.count and horizon == self.horizon:
+            return self
+        return replace(self, share=min(1.0, most / self.count), horizon=horizon, _kept={})
 
     def keys(self, owners: Tensor, steps: Tensor | int = 0, salt: int = 0) -> Tensor:
         return self.streams.keys(owners, steps, salt)

@@ -18,6 +18,7 @@ class Choice:
     scales: Tensor
     focused: bool  # whether each level's fit emphasizes the episodes that the last one weighted
     log_candidates: float
+    matched_levels: int | None = None  # those after them match the mass alone; None for all
 
 
 def regression_penalty(choice: Choice | None, features: Features) -> float | Tensor:

@@ -1,5 +1,6 @@
 """A discriminator and a solver together, with what was chosen for them from the data."""
 
+import math
 from dataclasses import dataclass, field
 
 from torch import Tensor
@@ -9,9 +10,10 @@ from qmmr_torch.discriminators.cache import Cache
 from qmmr_torch.discriminators.features import Features
 from qmmr_torch.discriminators.protocol import Discriminator, Functions
 from qmmr_torch.discriminators.ridge import Ridge, ridge
-from qmmr_torch.levels.levels import Level
+from qmmr_torch.levels.levels import Level, Levels
 from qmmr_torch.solvers.choice import Choice, emphasis, regression_penalty
 from qmmr_torch.solvers.protocol import Solver
+from qmmr_torch.solvers.tail import constants, tail_span
 from qmmr_torch.solvers.truncation import hand_over
 
 RIDGE_STEPS, MISFIT_PAIRS = tuned.RIDGE_STEPS, tuned.APPROXIMATION_PAIRS
@@ -22,6 +24,7 @@ class Method:
     discriminator: Discriminator
     solver: Solver
     choice: Choice | None = None
+    caches: bool = True  # whether a level's class will be asked for again
     _cache: Cache = field(default_factory=Cache, init=False)
 
     @property
@@ -35,12 +38,18 @@ class Method:
         """The level's class. `weights` [levels, episodes, P] must hold the level before, if the run is focused."""
 
         def make() -> Functions:
+            if self.choice and level.step >= (self.choice.matched_levels or math.inf):
+                return constants(level)
             functions = self.discriminator.at(level, self.scales)
             if self.choice and self.choice.focused and weights is not None and level.step:
                 functions.features.focus(emphasis(level, weights[level.step - 1, level.episodes]))
             return functions
 
-        return self._cache.get(level, make)
+        return self._cache.get(level, make) if self.caches else make()
+
+    def left_out(self, run: Levels) -> float:
+        """The most by which the levels that match the mass alone can move the estimate."""
+        return tail_span(run, self.choice.matched_levels) if self.choice and self.choice.matched_levels else 0.0
 
     def critic(self, features: Features) -> Ridge:
         """The regression that judges the weights."""

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -29,14 +30,16 @@ class Problem:
     on_target: Tensor
     on_logged: Tensor | None = None
 
-    @property
+    @cached_property
     def mass(self) -> Tensor:
         """[P], the target measure's total."""
-        return self.level.mean(self.on_target) + (0 if self.on_logged is None else self.level.mean(self.on_logged))
+        mass = self.level.mean(self.on_target)
+        return mass if self.on_logged is None else mass + self.level.mean(self.on_logged)
 
     def moments(self, features: Features) -> Tensor:
         """[d, P], the features' mean under the target measure."""
-        return features.expected(self.on_target) + (0 if self.on_logged is None else features.logged(self.on_logged))
+        moments = features.expected(self.on_target)
+        return moments if self.on_logged is None else moments + features.logged(self.on_logged)
 
     def train(self, functions: Functions, weights: Tensor) -> Functions:
         """Let the class's hidden units respond to `weights`."""

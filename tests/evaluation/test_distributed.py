@@ -3,6 +3,7 @@
 import datetime
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from unittest import mock
 
 import numpy as np
@@ -10,7 +11,8 @@ import pytest
 import torch
 
 import qmmr_torch as qmmr
-from tests.evaluation.worlds import FIXED, SMALL, flat, leaning, walk
+from qmmr_torch.levels.group import own_gpu
+from tests.evaluation.worlds import FIXED, SMALL, flat, leaning, regulator, regulator_logs, walk, walk_logs
 
 CASES = {
     "fixed": FIXED,
@@ -30,6 +32,14 @@ def logs(count):
     return flat(states[:, :-1], actions, rewards, lengths, ended=lengths == 2)
 
 
+def survey():
+    """Sample weights, clusters that lie in both shards, and missing values in the first alone."""
+    logs, numbers = walk_logs(200, 3), torch.arange(200)
+    observations = logs.observations.masked_fill(torch.arange(600)[:, None] < 20, torch.nan)
+    reading = replace(logs.reading, has_gaps=True)
+    return replace(logs, observations=observations, reading=reading, weights=1.0 + numbers // 50, clusters=numbers % 70)
+
+
 def work(rank, store):
     torch.set_num_threads(1)
     torch.distributed.init_process_group("gloo", f"file://{store}", datetime.timedelta(seconds=60), 2, rank)
@@ -41,6 +51,9 @@ def work(rank, store):
         return result, sum(call.args[0].numel() for call in sent.call_args_list)
 
     found = {name: run(200, leaning(0.7), settings) for name, settings in CASES.items()}
+    part = slice(130) if rank == 0 else slice(130, None)
+    found["sampled"] = qmmr.evaluate(regulator_logs(200, 3).select(part), regulator(0.8), distributed=True, **FIXED)
+    found["survey"] = qmmr.evaluate(survey().select(part), leaning(0.7), history=1, distributed=True, **FIXED)
     found["larger"] = run(800, leaning(0.7), FIXED)
     try:
         run(200, lambda states, step: leaning(0.7 / (rank + step != 2 or rank == 0))(states), FIXED)
@@ -70,3 +83,18 @@ def test_two_processes_agree_with_one_send_little_and_fail_together(shards):
     assert shards[0]["larger"][1] == shards[0]["fixed"][1]
     assert "ZeroDivisionError" in shards[1]["failure"]
     assert "another process failed" in shards[0]["failure"]
+
+
+def test_sampled_actions_sample_weights_clusters_and_gaps_do_not_depend_on_the_shards(shards):
+    wholes = {
+        "sampled": qmmr.evaluate(regulator_logs(200, 3), regulator(0.8), **FIXED),
+        "survey": qmmr.evaluate(survey(), leaning(0.7), history=1, **FIXED),
+    }
+    for name, whole in wholes.items():
+        assert shards[0][name].interval == shards[1][name].interval == pytest.approx(whole.interval, abs=5e-3), name
+
+
+@pytest.mark.parametrize(("local", "current", "expected"), [("2", 0, 2), (None, 0, 1), ("2", 3, 3)])
+def test_each_process_takes_its_own_gpu(local, current, expected, monkeypatch):
+    monkeypatch.setenv("LOCAL_RANK", local or "")
+    assert own_gpu(rank=5, current=current, count=4) == expected

@@ -6,7 +6,8 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import qmmr_torch as qmmr
-from qmmr_torch.discriminators import cache, features, neural
+from qmmr_torch import tuned
+from qmmr_torch.discriminators import cache, features, neural, skips, training
 from qmmr_torch.levels import levels
 from tests.evaluation import worlds
 from tests.evaluation.worlds import FIXED, SMALL, flat, leaning, walk, walk_logs
@@ -58,8 +59,35 @@ def test_training_the_hidden_units_finds_larger_gaps(monkeypatch):
 
     monkeypatch.setattr(neural._Network, "trained", watch)
     for steps in gaps:
-        qmmr.evaluate(walk_logs(200, 1), leaning(0.9), **FIXED | {"discriminator": qmmr.Neural(8, 8, steps)})
+        qmmr.evaluate(
+            walk_logs(200, 1), leaning(0.9), **FIXED | {"discriminator": qmmr.Neural(8, 8, steps, value_network=False)}
+        )
     assert gaps[10][0] > 1.5 * gaps[0][0]
+
+
+@pytest.mark.parametrize("policies", [1, 2])
+def test_the_hidden_units_closed_form_gradient_is_autograds(policies, monkeypatch):
+    def weights():
+        named = {str(index): leaning(0.9 - 0.7 * index) for index in range(policies)}
+        return qmmr.compare(walk_logs(60, 2), named, **FIXED).results["0"].weights
+
+    closed = weights()
+    monkeypatch.setattr(training, "_MOST_LISTED_ACTIONS", 0)
+    torch.testing.assert_close(closed, weights(), atol=2e-3, rtol=0)
+
+
+def test_levels_that_the_discount_leaves_no_weight_match_the_mass_alone(monkeypatch):
+    def run():
+        return qmmr.evaluate(walk_logs(150, 16), leaning(0.7), discount=0.4, discriminator=SMALL)
+
+    short = run()
+    monkeypatch.setattr(tuned, "TAIL_SHARE", 0)
+    full = run()
+    np.testing.assert_allclose(short.weights[-4:], 1)
+    assert full.weights[-1].std() > 0.1
+    assert short.estimate == pytest.approx(full.estimate, abs=full.standard_error / 4)
+    assert short.interval[0] < full.interval[0] < full.interval[1] < short.interval[1]
+    assert short.warnings == full.warnings
 
 
 def test_the_weights_stay_within_the_budget():
@@ -118,6 +146,7 @@ def test_streaming_from_disk_with_nothing_kept_gives_the_same(case, monkeypatch,
     for module, name in [
         (levels, "_KEPT_BYTES"),
         (cache, "_KEPT_BYTES"),
+        (skips, "_KEPT_ENTRIES"),
         (features, "_KEPT_LOGGED_BYTES"),
         (features, "_KEPT_EXPECTED_BYTES"),
         (features, "_BLOCK_ENTRIES"),
@@ -142,7 +171,7 @@ class Synchronizations(TorchDispatchMode):
 def test_a_level_waits_for_the_device_a_fixed_few_times():
     def count(episodes, horizon, steps):
         with Synchronizations() as mode:
-            solver, discriminator = qmmr.ProjectedGradient(steps=steps), qmmr.Neural(24, 4, steps)
+            solver, discriminator = qmmr.ProjectedGradient(steps=steps), qmmr.Neural(24, 4, steps, value_network=False)
             qmmr.evaluate(walk_logs(episodes, horizon), leaning(0.6), solver=solver, discriminator=discriminator)
         return mode.count
 
