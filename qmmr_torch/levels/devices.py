@@ -14,13 +14,17 @@ from qmmr_torch.errors import InputError
 WIDE = torch.float64  # the type of weights, moments and small linear systems
 
 
+def automatic_device() -> str:
+    return "cuda" if torch.cuda.is_available() else "cpu"
+
+
 def resolve_device(device: str | torch.device) -> torch.device:
     """The device to compute on. "auto" is CUDA where there is one, and else the CPU.
 
     Apple's MPS has no float64, without which the small linear systems give wrong numbers, so the CPU takes its place.
     """
     if device == "auto":
-        device = "cuda" if torch.cuda.is_available() else "cpu"
+        device = automatic_device()
     try:
         chosen = torch.device(device)
         torch.zeros(1, dtype=torch.float32, device=chosen).item()

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from qmmr_torch import tuned
 from qmmr_torch.discriminators.cache import Cache
 from qmmr_torch.discriminators.features import Features
 from qmmr_torch.discriminators.protocol import Discriminator, Functions
@@ -15,8 +14,6 @@ from qmmr_torch.solvers.choice import Choice, emphasis, regression_penalty
 from qmmr_torch.solvers.protocol import Solver
 from qmmr_torch.solvers.tail import constants, tail_span
 from qmmr_torch.solvers.truncation import hand_over
-
-RIDGE_STEPS, MISFIT_PAIRS = tuned.RIDGE_STEPS, tuned.APPROXIMATION_PAIRS
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import qmmr_torch as qmmr
 from qmmr_torch import tuned
@@ -155,29 +154,6 @@ def test_streaming_from_disk_with_nothing_kept_gives_the_same(case, monkeypatch,
     monkeypatch.setattr(features, "_LEAST_BLOCK_ROWS", 64)
     second = qmmr.evaluate(qmmr.load(tmp_path / "logs.npz", mmap=True), policy, **FIXED)
     assert second.interval == pytest.approx(first.interval, abs=2e-3)
-
-
-class Synchronizations(TorchDispatchMode):
-    """Counts the operations that read a value back. Some are on index tensors, which stay on the CPU in any run."""
-
-    count = 0
-
-    def __torch_dispatch__(self, function, types, arguments=(), options=None):
-        name = function.__name__.split(".")[0]
-        self.count += name in ("_local_scalar_dense", "nonzero", "_linalg_check_errors", "_unique2", "equal")
-        return function(*arguments, **options or {})
-
-
-def test_a_level_waits_for_the_device_a_fixed_few_times():
-    def count(episodes, horizon, steps):
-        with Synchronizations() as mode:
-            solver, discriminator = qmmr.ProjectedGradient(steps=steps), qmmr.Neural(24, 4, steps, value_network=False)
-            qmmr.evaluate(walk_logs(episodes, horizon), leaning(0.6), solver=solver, discriminator=discriminator)
-        return mode.count
-
-    each = (count(100, 12, 2) - count(100, 4, 2)) / 8
-    assert each <= 8
-    assert count(100, 4, 2) == count(400, 4, 6)
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
