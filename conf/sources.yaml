@@ -7,25 +7,34 @@ episodes: 1000
 horizon: null  # by default the run's horizon, else the demo's, else the environment's time limit
 seed: ${seed}
 # Read: the arguments of qmmr_torch.load.
-path: null  # a file, or a Minari id or folder
+path: null  # a file, a folder of parts, or a Minari id or folder
 columns:  # a name, a list of names, a prefix with *, or null to leave the role out
   observation: auto
   action: auto
   reward: auto
   episode: auto
   step: auto
+  time: auto
+  cluster: auto
+  weight: auto
   terminated: auto
   truncated: auto
   done: auto
+  first: auto
+  final_row: auto
+  valid: auto
   next_observation: auto
   behavior_prob: auto
   behavior_log_prob: auto
   target_prob: auto
+  action_mask: auto
   categorical: auto
   continuous: auto
 observation_space: null  # 4, [3,2], {n:4,start:1} or {low:-1,high:1,shape:[2]}
 action_space: null
-ends: null
+ends: null  # terminated, truncated, first_terminal or a time limit
+missing: null  # keep or previous, for empty cells of the observation
+sheet: null
 decimal: null
 encoding: null
 mmap: false

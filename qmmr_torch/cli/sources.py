@@ -13,7 +13,7 @@ from qmmr_torch.errors import InputError
 from qmmr_torch.policies import Uniform
 
 DEMOS = {"cartpole": "CartPole-v1", "pendulum": "Pendulum-v1", "frozenlake": "FrozenLake-v1", "acrobot": "Acrobot-v1"}
-_READING = ("observation_space", "action_space", "ends", "decimal", "encoding", "mmap")
+_READING = ("observation_space", "action_space", "ends", "decimal", "encoding", "mmap", "missing", "sheet")
 # The benchmark's batched simulators are so fast that the demo can afford this many times the rollouts.
 _DEMO_ROLLOUTS = 100
 

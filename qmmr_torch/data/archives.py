@@ -4,6 +4,7 @@ import math
 import struct
 import zipfile
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import IO, BinaryIO
 
@@ -34,6 +35,17 @@ def member_names(path: Path) -> list[str]:
     """The names of the arrays in an .npz file."""
     with zipfile.ZipFile(path) as archive:
         return [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
+
+
+def scalar_members(path: Path) -> list[str]:
+    """The names of the plain arrays that have one value a row, found without reading them."""
+    names = []
+    with zipfile.ZipFile(path) as archive:
+        for name in member_names(path):
+            with suppress(ValueError), archive.open(member := archive.getinfo(f"{name}.npy")) as stream:
+                shape = _checked_header(stream, member)[0]
+                names += [name] * (len(shape) > 0 and math.prod(shape[1:]) == 1)
+    return names
 
 
 def read_members(path: Path, names: list[str], mmap: bool = False) -> dict[str, np.ndarray]:

@@ -1,7 +1,7 @@
 """The arrays and lists that people hand over, as NumPy arrays with one row a step. Nothing is copied without need."""
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sized
 from typing import Any
 
 import numpy as np
@@ -21,9 +21,9 @@ def as_array(values: Any, name: str) -> np.ndarray:
     if np.ma.is_masked(values):
         raise InputError(f"{name} has masked entries. Fill them in, or remove their episodes.")
     if isinstance(values, list | tuple) and values and isinstance(values[0], Tensor):
-        values = [_from_tensor(row) for row in values]
+        values = [from_tensor(row) for row in values]
     try:
-        array = np.asarray(_from_tensor(values))
+        array = np.asarray(from_tensor(values))
         if array.dtype == object:
             array = np.asarray(array.tolist())
     except (ValueError, TypeError) as error:
@@ -113,10 +113,18 @@ def as_tensor(array: np.ndarray, space: Space | None = None) -> Tensor:
         return torch.from_numpy(array)
 
 
-def _from_tensor(values: Any) -> Any:
+def from_tensor(values: Any) -> Any:
+    """A tensor as an array, and anything else as it is."""
     if not isinstance(values, Tensor):
         return values
     return (values.float() if values.dtype == torch.bfloat16 else values).numpy(force=True)
+
+
+def rows_as_list(values: Any, steps: int, space: Any) -> Any:
+    """zip(*transitions) gives tuples of rows, where a tuple otherwise holds the parts of an observation."""
+    if isinstance(values, tuple) and len(values) == steps and not (isinstance(space, Sized) and len(space) == steps):
+        return list(values)
+    return values
 
 
 def by_part(values: Any, layout: "Layout | None", name: str) -> Any:

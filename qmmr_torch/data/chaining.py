@@ -22,9 +22,9 @@ def follows_on(observations: Any, next_observations: Any) -> np.ndarray:
     return chained
 
 
-def chain_warnings(observations: Any, next_observations: Any, lengths: np.ndarray, place: Place) -> list[str]:
+def chain_warnings(chained: np.ndarray, lengths: np.ndarray, place: Place) -> list[str]:
     """The sign of shuffled rows, of interleaved environments, or of ends that are not flagged."""
-    broken = ~follows_on(observations, next_observations)
+    broken = ~chained
     broken[lengths.cumsum()[:-1] - 1] = False
     if not broken.any():
         return []

@@ -30,7 +30,7 @@ def overview(lengths: np.ndarray, terminated: int, clusters: np.ndarray | None, 
 
 
 def short_form(reading: Reading, categories: Mapping[str, list[str]], layout: Layout, actions: Space) -> list[str]:
-    """At most three lines: the roles, the observation and the action, and the ignored columns."""
+    """The roles, the observation and the action, and any ignored columns and notes."""
 
     def names(role: str) -> str:
         return listed([column.name for column in reading.of(role)], SHORT_LIST)
@@ -43,7 +43,7 @@ def short_form(reading: Reading, categories: Mapping[str, list[str]], layout: La
         "; ".join(f"{role}: {names(role)}" for role in (*STRUCTURE, "reward") if reading.of(role)),
         f"observation: {names('observation') or 'none'}; action: {names('action')} ({action})",
     ]
-    return lines + [f"ignored: {listed(reading.ignored, SHORT_LIST)}"] * bool(reading.ignored)
+    return lines + [f"ignored: {listed(reading.ignored, SHORT_LIST)}"] * bool(reading.ignored) + list(reading.notes[:3])
 
 
 def long_form(reading: Reading, categories: Mapping[str, list[str]], layout: Layout, actions: Space) -> list[str]:

@@ -2,7 +2,6 @@
 
 import os
 import warnings
-from collections.abc import Sized
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -12,11 +11,11 @@ import torch
 from torch import Tensor
 
 from qmmr_torch.data import description
-from qmmr_torch.data.arrays import CHUNK_ENTRIES, arrange, as_column, as_flags
+from qmmr_torch.data.arrays import CHUNK_ENTRIES, arrange, as_column, as_flags, rows_as_list
 from qmmr_torch.data.assembly import checked_fields, lengths_between, shapes_of
-from qmmr_torch.data.chaining import chain_warnings
+from qmmr_torch.data.chaining import chain_warnings, follows_on
 from qmmr_torch.data.layouts import as_layout
-from qmmr_torch.data.reading import Reading
+from qmmr_torch.data.reading import Reading, ReadingWarning
 from qmmr_torch.data.sampling import first_part
 from qmmr_torch.data.spaces import Layout, Observations, Space, map_leaves
 from qmmr_torch.data.storage import EPISODE_FIELDS, STEP_FIELDS, write_fields
@@ -32,7 +31,7 @@ class Episodes:
         lengths: [episodes] int64.
         terminated: [episodes] bool. An episode that did not terminate was cut, and its future is unknown.
         final_observations: [episodes, ...], the state after each episode's last step, if the logs have it.
-        source_rows: [steps], each row's position in the user's table, if the reader had to reorder the rows.
+        source_rows: [steps], each row's position in the user's table, if the reader reordered or dropped rows.
         categories: each text column's labels, in the order of their codes.
         target_probabilities: [steps, actions], the target policy's probabilities, if the logs have them.
         action_masks: [steps, actions] bool, the actions that were allowed, if the logs have them.
@@ -92,18 +91,18 @@ class Episodes:
         lengths = lengths_between(terminated | as_flags(truncated, "truncated", steps))
         lasts = lengths.cumsum() - 1
         layout = None if observation_space is None else as_layout(observation_space)
-        actions = _rows_as_list(actions, steps, action_space)
-        observations = arrange(_rows_as_list(observations, steps, observation_space), layout, "observations", steps)
+        actions = rows_as_list(actions, steps, action_space)
+        observations = arrange(rows_as_list(observations, steps, observation_space), layout, "observations", steps)
         final_observations, doubts = None, []
         if next_observations is not None:
-            next_observations = _rows_as_list(next_observations, steps, observation_space)
+            next_observations = rows_as_list(next_observations, steps, observation_space)
             next_observations = arrange(
                 next_observations, layout or shapes_of(observations), "next_observations", steps
             )
-            doubts = chain_warnings(observations, next_observations, lengths, "row {}".format)
+            doubts = chain_warnings(follows_on(observations, next_observations), lengths, "row {}".format)
             final_observations = map_leaves(lambda leaf: leaf[lasts], next_observations)
         for doubt in doubts:
-            warnings.warn(doubt, stacklevel=2)
+            warnings.warn(doubt, ReadingWarning, stacklevel=2)
         fields = checked_fields(
             observations,
             actions,
@@ -126,7 +125,7 @@ class Episodes:
     def describe(self, short: bool = False) -> str:
         """How the logs were read: the episodes, each column's role and type, the labels' codes, and any warnings.
 
-        The `short` form has at most four lines, and no warnings.
+        The `short` form has a few lines, and no warnings.
         """
         clusters, weights = (None if each is None else each.numpy() for each in (self.clusters, self.weights))
         lines = [description.overview(self.lengths.numpy(), int(self.terminated.sum()), clusters, weights)]
@@ -221,10 +220,3 @@ def move(tensor: Tensor, device: torch.device | str) -> Tensor:
 def assemble(*arrays: Any, **options: Any) -> Episodes:
     """Check logs whose episode boundaries are known. The arguments are those of `assembly.checked_fields`."""
     return Episodes(**checked_fields(*arrays, **options))
-
-
-def _rows_as_list(values: Any, steps: int, space: Any) -> Any:
-    """zip(*transitions) gives tuples of rows, where a tuple otherwise holds the parts of an observation."""
-    if isinstance(values, tuple) and len(values) == steps and not (isinstance(space, Sized) and len(space) == steps):
-        return list(values)
-    return values

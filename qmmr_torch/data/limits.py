@@ -1,6 +1,7 @@
 """Refuse data that cannot fit in memory before reading any of it."""
 
 import os
+import sys
 from contextlib import suppress
 from pathlib import Path
 
@@ -8,17 +9,19 @@ from qmmr_torch.errors import InputError
 
 USABLE_SHARE = 0.8
 CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+MAPPED_PAGES = "/proc/self/statm"
+ADVICE = "Use fewer episodes, or a file written by Episodes.save, which mmap=True reads without loading it."
 
 
 def usable_memory() -> int:
-    """The bytes that logs may take: most of the machine's memory, or of the container's."""
+    """The bytes that logs may take: most of the machine's memory, of the container's, or of what `ulimit` leaves."""
     limits = [1 << 40]  # for a system that does not tell
     with suppress(AttributeError, ValueError, OSError):
         limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     for path in CONTAINER_LIMITS:
         with suppress(OSError, ValueError):
             limits.append(int(Path(path).read_text()))
-    return int(USABLE_SHARE * min(limits))
+    return int(USABLE_SHARE * min(limits + _left_under_ulimit()))
 
 
 def check_fits(size: int) -> None:
@@ -26,5 +29,18 @@ def check_fits(size: int) -> None:
     if size > (limit := usable_memory()):
         raise InputError(
             f"Reading this needs about {size / 2**30:,.1f} GiB of memory, past the limit of {limit / 2**30:,.1f} GiB. "
-            "Use fewer episodes, or a file written by Episodes.save, which mmap=True reads without loading it."
+            + ADVICE
         )
+
+
+def _left_under_ulimit() -> list[int]:
+    """These caps count all that the process has mapped, and the libraries that it has loaded take a large part."""
+    if sys.platform == "win32":
+        return []
+    import resource
+
+    mapped = data = 0
+    with suppress(OSError):
+        mapped, *_, data, _ = (int(pages) * resource.getpagesize() for pages in Path(MAPPED_PAGES).read_text().split())
+    caps = ((resource.getrlimit(resource.RLIMIT_AS)[0], mapped), (resource.getrlimit(resource.RLIMIT_DATA)[0], data))
+    return [max(0, cap - used) for cap, used in caps if cap != resource.RLIM_INFINITY]

@@ -1,32 +1,46 @@
 """`load`: tell what kind of logs a source holds, and hand it to its reader."""
 
+import functools
 import os
+import warnings
 import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from qmmr_torch.data import limits
 from qmmr_torch.data.archives import member_names
 from qmmr_torch.data.episodes import Episodes
-from qmmr_torch.data.readers import d3rlpy_datasets, flat, frames, hdf5, minari_datasets, text
+from qmmr_torch.data.readers import d3rlpy_datasets, flat, hdf5, minari_datasets, parts, records
+from qmmr_torch.data.readers.delimited import delimited_table
 from qmmr_torch.data.readers.episode_lists import read_episode_list
+from qmmr_torch.data.readers.frames import frame_table
 from qmmr_torch.data.readers.options import Options
-from qmmr_torch.data.readers.tables import are_rows, read_rows
+from qmmr_torch.data.readers.parquet import parquet_table
+from qmmr_torch.data.readers.table import Table
+from qmmr_torch.data.readers.tables import read_table
+from qmmr_torch.data.readers.workbooks import is_workbook, workbook_table
+from qmmr_torch.data.reading import ReadingWarning
 from qmmr_torch.data.storage import VERSION_MEMBER, read_fields
 from qmmr_torch.errors import InputError
 
-Reader = Callable[[Any, Options], Episodes]
-
 # A binary format is known by its first bytes, whatever the file is called.
-BY_SIGNATURE: dict[bytes, Reader] = {b"PK": flat.read_npz, b"\x89HDF": hdf5.read_hdf5, b"PAR1": frames.read_parquet}
-BY_SUFFIX: dict[str, Reader] = {
-    **dict.fromkeys((".csv", ".tsv", ".tab", ".txt"), text.read_delimited),
-    **dict.fromkeys((".jsonl", ".ndjson", ".json"), text.read_json_lines),
-    **dict.fromkeys((".h5", ".hdf5"), hdf5.read_hdf5),
-    ".npz": flat.read_npz,
-    ".parquet": frames.read_parquet,
+BY_SIGNATURE = {b"PK": "zip", b"\x89HDF": "hdf5", b"PAR1": "parquet"}
+BY_SUFFIX = {
+    **dict.fromkeys((".csv", ".tsv", ".tab", ".txt"), "delimited"),
+    **dict.fromkeys((".jsonl", ".ndjson", ".json"), "json"),
+    **dict.fromkeys((".h5", ".hdf5"), "hdf5"),
+    ".npz": "npz",
+    ".parquet": "parquet",
+    ".xlsx": "workbook",
 }
+TABLES: dict[str, Callable[[Path, Options], Table]] = {
+    "delimited": delimited_table,
+    "parquet": parquet_table,
+    "workbook": workbook_table,
+}
+ARRAYS: dict[str, Callable[[Path, Options], Episodes]] = {"npz": flat.read_npz, "hdf5": hdf5.read_hdf5}
 # What parsers raise for a file that is cut short or is not what it seems.
 DAMAGE = (OSError, ValueError, KeyError, TypeError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)
 
@@ -41,58 +55,102 @@ def load(
     decimal: str | None = None,
     encoding: str | None = None,
     mmap: bool = False,
+    missing: str | None = None,
+    sheet: str | None = None,
 ) -> Episodes:
     """Read logs. No file runs code, and nothing is downloaded.
 
     Args:
-        source: a file (.npz, HDF5, CSV, TSV, Parquet, JSON Lines), a Minari id, folder or dataset, a d3rlpy dataset,
-            a data frame, a dict of flat arrays, or a list of episodes.
+        source: a file (.npz, HDF5, CSV, TSV, Parquet, JSON Lines, .xlsx), a folder of Parquet, CSV or JSON parts, a
+            Minari id, folder or dataset, a d3rlpy dataset, a data frame, a dict of flat arrays, or a list of episodes.
         columns: the column (or array) for each role whose name is not the default, as in {"action": "item_id",
-            "observation": ["age", "city"]}. "categorical" and "continuous" list columns to be read as such.
+            "observation": ["age", "city"]}. "categorical" and "continuous" list columns to be read as such. None
+            says that no column has a role, which also answers a warning that one might.
         observation_space, action_space: Gymnasium's or ours, in place of those stored or inferred.
         ends: what the end of an episode means where no flag says: "terminated", "truncated", or the time limit in
-            steps, which cut the episodes that reach it.
+            steps, which cut the episodes that reach it. "first_terminal" drops what follows an episode's first
+            terminal step, for logs such as D4RL's antmaze.
         decimal, encoding: a text file's decimal mark and encoding, where the file leaves them open.
         mmap: map a file of `Episodes.save` into memory instead of reading it.
+        missing: for empty cells of the observation: "keep" leaves them NaN, and "previous" takes the episode's last
+            known value, where it has one.
+        sheet: the name of a workbook's sheet, if several hold logs.
+
+    Returns:
+        The episodes. Their `describe()` shows how the logs were read, and any sign that they were misread.
     """
-    options = Options({} if columns is None else columns, observation_space, action_space, ends, decimal, encoding)
-    if not isinstance(source, str | os.PathLike):
-        _refuse_mmap(mmap)
-        return _read_object(source, options)
+    columns = {} if columns is None else columns
+    options = Options(columns, observation_space, action_space, ends, decimal, encoding, missing, sheet)
+    is_path = isinstance(source, str | os.PathLike)
+    where = f"{source}: " if is_path else ""
     try:
-        return _read_path(Path(source).expanduser(), options, mmap)
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from error
+        _refuse_mmap(mmap and not is_path)
+        episodes = _read_path(Path(source).expanduser(), options, mmap) if is_path else _read_object(source, options)
+    except MemoryError:
+        raise InputError(f"{where}Reading this ran out of memory. {limits.ADVICE}") from None
     except DAMAGE as error:
-        raise InputError(
-            f"{source}: The file cannot be read, and may be damaged or cut short ({type(error).__name__}: {error})."
-        ) from error
+        if not is_path:
+            raise
+        problem = f"The file cannot be read, and may be damaged or cut short ({type(error).__name__}: {error})."
+        raise InputError(f"{where}{error if isinstance(error, InputError) else problem}") from error
+    for warning in episodes.reading_warnings if episodes is not source else ():
+        warnings.warn(warning, ReadingWarning, stacklevel=2)
+    return episodes
 
 
 def _read_path(path: Path, options: Options, mmap: bool) -> Episodes:
     if not path.is_file() or path.name == minari_datasets.DATA_FILE:
         _refuse_mmap(mmap and path.exists())
-        if path.is_dir() and path.suffix == ".parquet":
-            return frames.read_parquet(path, options)
-        return minari_datasets.read_folder(path, options)
-    with path.open("rb") as file:
-        start = file.read(8)
-    if not start:
+        folder = path.is_dir() and not minari_datasets.is_dataset(path)
+        return (_read_folder if folder else minari_datasets.read_folder)(path, options)
+    if not path.stat().st_size:
         raise InputError("The file is empty.")
-    reader = next((reader for signature, reader in BY_SIGNATURE.items() if start.startswith(signature)), None)
-    if reader is flat.read_npz and not zipfile.is_zipfile(path):
-        reader = None
-    reader = reader or BY_SUFFIX.get(Path(path.name.lower().removesuffix(".gz")).suffix)
-    if reader is None or (reader is flat.read_npz and not member_names(path)):
+    kind = _kind_of(path)
+    if kind is None or (kind == "npz" and not member_names(path)):
         raise InputError(
             f"This kind of file is not supported. Save the logs as one of {', '.join(sorted(BY_SUFFIX))}. "
             "Pickles are never read, because they can run code."
         )
-    if reader is flat.read_npz and VERSION_MEMBER in member_names(path):
+    if options.sheet is not None and kind != "workbook":
+        raise InputError("sheet applies only to a workbook: leave it out.")
+    if kind == "npz" and VERSION_MEMBER in member_names(path):
         options.refuse_columns("a file of Episodes.save")
         return Episodes(**read_fields(path, mmap, options.observation_space, options.action_space))
     _refuse_mmap(mmap)
-    return reader(path, options)
+    if kind != "json":
+        return read_table(TABLES[kind](path, options), options) if kind in TABLES else ARRAYS[kind](path, options)
+    items, lines = records.read_json(path, options)
+    if not records.are_rows(items, options):
+        return read_episode_list(items, options, lines)
+    return read_table(records.table_of_rows(items, options, lines, items=lines is None), options)
+
+
+def _kind_of(path: Path) -> str | None:
+    with path.open("rb") as file:
+        start = file.read(8)
+    kind = next((kind for signature, kind in BY_SIGNATURE.items() if start.startswith(signature)), None)
+    if kind == "zip":
+        kind = ("workbook" if is_workbook(path) else "npz") if zipfile.is_zipfile(path) else None
+    return kind or BY_SUFFIX.get(Path(path.name.lower().removesuffix(".gz")).suffix)
+
+
+def _read_folder(folder: Path, options: Options) -> Episodes:
+    """Read the parts of one table. Beside Parquet or CSV parts, JSON and .txt files are taken for notes about them."""
+    kinds = {path: _kind_of(path) for path in parts.files_in(folder) if path.suffix != ".txt" and path.stat().st_size}
+    kind = next((kind for kind in ("parquet", "delimited", "json") if kind in kinds.values()), None)
+    if kind is None:
+        return minari_datasets.read_folder(folder, options)
+    paths = [path for path in kinds if kinds[path] == kind]
+    if kind == "parquet" and (folder / "data").is_dir() and (folder / "meta").is_dir():  # as LeRobot lays it out
+        paths = [path for path in paths if path.is_relative_to(folder / "data")]
+    if kind != "json":
+        return read_table(parts.joined_parts(folder, paths, lambda path: TABLES[kind](path, options)), options)
+    limits.check_fits(records.BYTES_PER_CHARACTER * sum(path.stat().st_size for path in paths))
+    read = functools.cache(lambda path: records.read_json(path, options))
+    if not records.are_rows(read(paths[0])[0], options):
+        return read_episode_list([item for path in paths for item in read(path)[0]], options)
+    table = parts.joined_parts(folder, paths, lambda path: records.table_of_rows(read(path)[0], options, read(path)[1]))
+    return read_table(table, options)
 
 
 def _read_object(source: Any, options: Options) -> Episodes:
@@ -106,12 +164,14 @@ def _read_object(source: Any, options: Options) -> Episodes:
     if "d3rlpy" in libraries and hasattr(source, "episodes"):
         return d3rlpy_datasets.read_dataset(source, options)
     if libraries & {"pandas", "pyarrow", "polars"} and hasattr(source, "columns"):
-        return frames.read_frame(source, options)
+        return read_table(frame_table(source, options), options)
     if isinstance(source, Mapping):
         return flat.read_arrays(source, options)
     if isinstance(source, Iterable) and not isinstance(source, bytes) and getattr(source, "ndim", 1) == 1:
         items = list(source)
-        return read_rows(items, options) if are_rows(items, options) else read_episode_list(items, options)
+        if records.are_rows(items, options):
+            return read_table(records.table_of_rows(items, options), options)
+        return read_episode_list(items, options)
     raise InputError(
         f"Cannot load logs from a {type(source).__name__}. Give a path, a Minari or d3rlpy dataset, a data frame, "
         "a dict of arrays or a list of episodes."

@@ -6,13 +6,17 @@ from dataclasses import dataclass
 from typing import Any
 
 
+class ReadingWarning(UserWarning):
+    """A sign that logs were misread. It stays with them in `Episodes.reading_warnings`."""
+
+
 @dataclass(frozen=True)
 class Column:
     """A column, or an array, that has a role.
 
     Attributes:
-        kind: what its cells hold: "numbers", "whole numbers", "true or false", "text", "times", "one-hot rows", or
-            "numbered labels" for whole numbers that were given codes like text.
+        kind: what its cells hold: "numbers", "whole numbers", "true or false", "text", "one-hot rows", or "numbered
+            labels" for whole numbers that were given codes like text. Other roles' columns have other words.
         shape: of one cell.
         words: for "true or false" written as words such as no and yes, the words for 0 and 1.
     """

@@ -1,17 +1,23 @@
-"""A table's cells as numbers, flags or labels. Every refusal names the row and the column."""
+"""A column's cells as numbers, flags or labels. Every refusal names the row and the column."""
 
 import json
+import math
 import re
 import unicodedata
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from decimal import Decimal
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
-from qmmr_torch.data.checks import Place, check_finite
-from qmmr_torch.data.readers.numerals import MARKS, parse_number, resembles_number
+from qmmr_torch.data.checks import check_finite
+from qmmr_torch.data.readers.names import mapping
+from qmmr_torch.data.readers.numerals import MARKS, parse_numbers, resembles_number, without_unit
+from qmmr_torch.data.readers.table import Table
 from qmmr_torch.errors import InputError
 
 TRUTHS = {
@@ -21,137 +27,198 @@ TRUTHS = {
 FLAG_WORDS = TRUTHS | {"t": 1.0, "y": 1.0, "on": 1.0, "f": 0.0, "n": 0.0, "off": 0.0}
 MISSING = re.compile(r"|nan|nat|null|<na>|#n/a|#(value|ref|div/0|num|null)!|#name\?", re.IGNORECASE)
 MISSING_NUMBER = re.compile(r"na|n/a|none|[-–—?.]", re.IGNORECASE)  # in a column of text, these can be labels
+LIST_START = re.compile(r"\s*\[[-\d\s.\[]")
+FILL_IN = "Fill it in or remove the episode."
 
 
 @dataclass(frozen=True)
-class Table:
-    """Named columns, whatever file or object they came from.
+class Cells:
+    """One column of a table.
 
     Attributes:
-        fetch: gives a column's cells: an array of numbers, or a sequence of Python values.
-        place: names a 0-based row as the user sees it.
-        decimal: the decimal mark of numbers written as text, if it is known.
+        gaps: whether cells may be empty. They are then NaN among numbers, and -1 among the codes of labels.
+        advice: what to do about an empty cell otherwise.
     """
 
-    names: list[str]
-    rows: int
-    fetch: Callable[[str], Any]
-    place: Place = "row {}".format
-    decimal: str | None = None
+    table: Table
+    name: str
+    gaps: bool = False
+    advice: str = FILL_IN
 
-    @staticmethod
-    def of_columns(columns: Mapping[str, Any]) -> "Table":
-        """Wrap a dict of equally long columns."""
-        lengths = {name: len(column) if hasattr(column, "__len__") else 0 for name, column in columns.items()}
-        if len(set(lengths.values())) > 1:
-            raise InputError(f"The columns must be equally long, but their lengths are {lengths}.")
-        return Table(list(columns), max(lengths.values()), columns.__getitem__)
+    @cached_property
+    def raw(self) -> Any:
+        """The cells as the source gives them."""
+        return self.table.cells(self.name)
 
-    def numbers(self, name: str, words: Mapping[str, float] = TRUTHS) -> np.ndarray:
-        """Read finite numbers: [rows], or [rows, ...] if each cell holds a list."""
-        values = self._as_numbers(self.fetch(name), name, words, or_text=False)
+    def numbers(self, words: Mapping[str, float] = TRUTHS, units: bool = False) -> np.ndarray:
+        """Read finite numbers: [rows], or [rows, ...] if each cell holds a list. With `units`, 5 mg is 5."""
+        values = self._as_numbers(words, or_text=False, units=units)
         assert values is not None
         return values
 
-    def numbers_or_none(self, name: str) -> np.ndarray | None:
+    def numbers_or_none(self) -> np.ndarray | None:
         """Like `numbers`, but None for a column of text. A few words among numbers are mistakes, not text."""
-        return self._as_numbers(self.fetch(name), name, TRUTHS, or_text=True)
+        return self._as_numbers(TRUTHS, or_text=True)
 
-    def flags(self, name: str) -> np.ndarray:
+    def flags(self) -> np.ndarray:
         """Read true or false in any usual spelling."""
-        values = self.scalars(name, FLAG_WORDS)
+        values = self.scalars(FLAG_WORDS)
         if (wrong := (values != 0) & (values != 1)).any():
-            raise self.error(int(wrong.argmax()), name, f"{values[wrong][0]:g} is neither true nor false.")
-        return values.astype(bool)
+            raise self.error(wrong, f"{values[wrong][0]:g} is neither true nor false.")
+        return values.astype(bool, copy=False)
 
-    def scalars(self, name: str, words: Mapping[str, float] = TRUTHS) -> np.ndarray:
+    def scalars(self, words: Mapping[str, float] = TRUTHS) -> np.ndarray:
         """Read one number a row."""
-        values = self.numbers(name, words)
-        if values.size != self.rows:
-            raise self.error(0, name, f"expected one number, but found a list of shape {values.shape[1:]}.")
-        return values.reshape(self.rows)
+        values = self.numbers(words)
+        if values.size != len(values):
+            raise self.table.error(0, self.name, f"expected one number, but found a list of shape {values.shape[1:]}.")
+        return values.reshape(len(values))
 
-    def labels(self, name: str) -> tuple[list[str], np.ndarray]:
-        """Read text: the different labels in order of first appearance, and each row's index among them."""
-        cells = self.fetch(name)
-        seen: dict[str, int] = {}
-        texts = map(_text, cells.tolist() if isinstance(cells, np.ndarray) else cells)
-        codes = np.fromiter((seen.setdefault(text, len(seen)) for text in texts), np.int64, self.rows)
-        for label, code in seen.items():
-            if MISSING.fullmatch(label):
-                problem = f"the value is missing ({label})" if label else "the cell is empty"
-                raise self.error(int((codes == code).argmax()), name, f"{problem}. Fill it in or remove the episode.")
-        return list(seen), codes
+    @cached_property
+    def labels(self) -> tuple[list[str], np.ndarray]:
+        """The cells as text: the different labels in order of first appearance, and each row's index among them."""
+        return self._labels_of(self.raw)
 
-    def error(self, row: int, name: str, problem: str) -> InputError:
-        """The error for one cell."""
-        return InputError(f"At {self.place(row)}, column {name!r}: {problem}")
-
-    def _as_numbers(self, cells: Any, name: str, words: Mapping[str, float], or_text: bool) -> np.ndarray | None:
-        values = self._plain_numbers(cells)
-        if values is None:
-            first = next(iter(cells))
-            if isinstance(first, list | tuple | np.ndarray | Mapping) or re.match(r"\s*\[[-\d\s.\[]", str(first)):
-                values = self._lists(cells, name)
-            else:
-                values = self._written_numbers(name, words, or_text)
-        if values is not None:
-            check_finite(values, f"Column {name!r}", self.place)
-        return values
-
-    def _plain_numbers(self, cells: Any) -> np.ndarray | None:
-        """The fast path: cells that are numbers already, or text that Python reads as the user means it."""
-        with suppress(ValueError, TypeError, OverflowError):
-            if isinstance(cells, Sequence) and isinstance(cells[0], str):
-                text = "".join(cells)
-                if "_" in text or (self.decimal == "," and "." in text):
+    @cached_property
+    def plain_numbers(self) -> np.ndarray | None:
+        """The cells, unchecked, if they are numbers already or text that Python reads as the user means it."""
+        cells = self.raw
+        if np.ma.isMaskedArray(cells):
+            return cells.astype(np.float64).filled(np.nan) if np.ma.is_masked(cells) else cells.data
+        with suppress(ValueError, TypeError, OverflowError, RuntimeError):
+            if isinstance(cells, pa.ChunkedArray) or (isinstance(cells, Sequence) and isinstance(cells[0], str)):
+                if isinstance(cells, pa.ChunkedArray):
+                    float(cells[0].as_py())  # so that a column of words is not encoded in vain
+                labels, codes = self.labels
+                text = "".join(labels)
+                if "_" in text or (self.table.decimal == "," and "." in text):
                     return None
-                return np.fromiter(map(float, cells), np.float64, self.rows)
+                return np.array([*map(float, labels), math.nan])[codes]
             if (values := np.asarray(cells)).dtype.kind in "biuf":
                 return values
         return None
 
-    def _lists(self, cells: Any, name: str) -> np.ndarray:
-        rows: list[np.ndarray] = []
+    def error(self, wrong: np.ndarray, problem: str) -> InputError:
+        """The error for the first cell that a mask picks."""
+        return self.table.error(int(wrong.argmax()), self.name, problem)
+
+    def _labels_of(self, cells: Any) -> tuple[list[str], np.ndarray]:
+        if isinstance(cells, pa.ChunkedArray):
+            items, codes = _dictionary(cells)
+        else:
+            items, codes = (cells.tolist() if isinstance(cells, np.ndarray) else cells), None
+        seen: dict[str, int] = {}
+        merged = np.fromiter((seen.setdefault(text_of(item), len(seen)) for item in items), np.int64, len(items))
+        empty = np.fromiter((MISSING.fullmatch(label) is not None for label in seen), bool, len(seen))
+        codes = merged if codes is None else merged[codes]
+        if not empty.any():
+            return list(seen), codes
+        if not self.gaps:
+            label = list(seen)[empty.argmax()]
+            problem = f"the value is missing ({label})" if label else "the cell is empty"
+            raise self.error(codes == empty.argmax(), f"{problem}. {self.advice}")
+        renumbered = np.where(empty, -1, (~empty).cumsum() - 1)
+        return [label for label, code in seen.items() if not empty[code]], renumbered[codes]
+
+    def _as_numbers(self, words: Mapping[str, float], or_text: bool, units: bool = False) -> np.ndarray | None:
+        values = self.plain_numbers
+        if values is None:
+            cells = self.raw
+            items = (cell.as_py() for cell in cells) if isinstance(cells, pa.ChunkedArray) else cells
+            first = next((cell for cell in items if not _is_empty(cell)), None)
+            if isinstance(first, list | tuple | np.ndarray | Mapping) or LIST_START.match(str(first)):
+                values = self._lists(cells.to_pylist() if isinstance(cells, pa.ChunkedArray) else cells)
+            else:
+                values = self._written_numbers(words, or_text, units)
+        if values is None:
+            return None
+        if not self.gaps and values.dtype.kind == "f" and values.size and np.isnan(values.min()):
+            row = int(np.isnan(values).reshape(len(values), -1).any(1).argmax())
+            if np.ma.is_masked(self.raw[row]):
+                raise self.table.error(row, self.name, f"the cell is empty. {self.advice}")
+            raise InputError(f"Column {self.name!r} is NaN at {self.table.place(row)}. {self.advice}")
+        check_finite(values, f"Column {self.name!r}", self.table.place, self.gaps)
+        return values
+
+    def _lists(self, cells: Any) -> np.ndarray:
+        values = None
         for row, cell in enumerate(cells):
+            if _is_empty(cell):
+                if self.gaps:
+                    continue
+                raise self.table.error(row, self.name, f"the cell is empty. {self.advice}")
             try:
                 if isinstance(cell, str):  # as JSON, or as NumPy prints an array
                     cell = json.loads(cell) if "," in cell else cell.strip().removeprefix("[").removesuffix("]").split()
-                rows.append(np.asarray(cell.tolist() if isinstance(cell, np.ndarray) else cell, np.float64))
+                entries = np.asarray(cell.tolist() if isinstance(cell, np.ndarray) else cell, np.float64)
             except (ValueError, TypeError) as error:
                 problem = f"{str(cell)[:60]!r} is no list of numbers. Give each part of it a column of its own."
-                raise self.error(row, name, problem) from error
-            if rows[-1].shape != rows[0].shape:
-                raise self.error(row, name, f"its shape is {rows[-1].shape}, but the first row's is {rows[0].shape}.")
-        return np.stack(rows)
+                raise self.table.error(row, self.name, problem) from error
+            if values is None:
+                values = np.full((len(cells), *entries.shape), np.nan)
+            if entries.shape != values.shape[1:]:
+                problem = f"its shape is {entries.shape}, but the first row's is {values.shape[1:]}."
+                raise self.table.error(row, self.name, problem)
+            values[row] = entries
+        assert values is not None
+        return values
 
-    def _written_numbers(self, name: str, words: Mapping[str, float], or_text: bool) -> np.ndarray | None:
-        labels, codes = self.labels(name)
-        spelled = [words.get(label.casefold()) for label in labels]
-        if or_text and None in spelled:
+    def _written_numbers(self, words: Mapping[str, float], or_text: bool, units: bool) -> np.ndarray | None:
+        mixed = isinstance(self.raw, list) and any(isinstance(cell, float) for cell in self.raw)
+        labels, codes = self._labels_of([*map(_without_mark, self.raw)]) if mixed else self.labels
+        spelled = np.array([words.get(label.casefold(), math.nan) for label in labels])
+        absent = np.array([MISSING_NUMBER.fullmatch(label) is not None for label in labels], bool)
+        if or_text and np.isnan(spelled).any():
             numeric = np.array([resembles_number(label) for label in labels])
-            others = [label for label, number in zip(labels, numeric, strict=True) if not number]
-            if numeric[codes].mean() < 0.5 and not (numeric.any() and all(map(MISSING_NUMBER.fullmatch, others))):
+            if numeric[codes[codes >= 0]].mean() < 0.5 and not (numeric.any() and (numeric | absent).all()):
                 return None
-        readings = [
-            np.array([parse_number(text, mark) if v is None else v for text, v in zip(labels, spelled, strict=True)])
-            for mark in sorted(MARKS, key=lambda mark: mark != self.decimal)
-        ]
-        valid = [reading for reading in readings if not np.isnan(reading).any()]
-        if not valid:
-            code = int(np.isnan(min(readings, key=lambda reading: np.isnan(reading).sum())).argmax())
-            advice = f" If the column is text, say so: columns={{'categorical': [{name!r}]}}." * or_text
+        texts = without_unit(labels) if units else labels
+        marks = sorted(MARKS, key=lambda mark: mark != self.table.decimal)
+        readings, faults = [], []
+        for mark in marks:
+            reading = np.where(np.isnan(spelled), parse_numbers(texts, mark), spelled)
+            faults.append(np.isnan(reading) & ~(absent & self.gaps))
+            readings += [] if faults[-1].any() else [reading]
+            if readings and self.table.decimal is not None:
+                break
+        if not readings:
+            code = int(min(faults, key=np.sum).argmax())
             expected = "true or false" if words is FLAG_WORDS else "a number like the others"
-            raise self.error(int((codes == code).argmax()), name, f"{labels[code][:60]!r} is not {expected}.{advice}")
-        if self.decimal is None and (differ := valid[0] != valid[-1]).any():
+            advice = f" If the column is text, say so: {mapping(categorical=[self.name])}." * or_text
+            advice = f" {self.advice}" if absent[code] else advice
+            raise self.error(codes == code, f"{labels[code][:60]!r} is not {expected}.{advice}")
+        if (differ := (readings[0] != readings[-1]) & ~absent).any():
             code = int(differ.argmax())
-            problem = f"{labels[code]!r} could be {valid[0][code]:g} or {valid[1][code]:g}. Pass decimal='.' or ','."
-            raise self.error(int((codes == code).argmax()), name, problem)
-        return valid[0][codes]
+            problem = f"{labels[code]!r} could be {readings[0][code]:g} or {readings[1][code]:g}."
+            raise self.error(codes == code, f"{problem} Pass decimal='.' or decimal=','.")
+        return np.append(readings[0], math.nan)[codes]
 
 
-def _text(cell: Any) -> str:
+def text_of(cell: Any) -> str:
+    """A cell as a label: without padding, and with accents in one form."""
     if cell is None:
         return ""
     text = (cell.decode() if isinstance(cell, bytes) else str(cell)).rstrip("\x00").strip()
     return text if text.isascii() else unicodedata.normalize("NFC", text.strip("\ufeff\u200b"))
+
+
+def _is_empty(cell: Any) -> bool:
+    return cell is None or (isinstance(cell, str | float) and MISSING.fullmatch(str(cell).strip()) is not None)
+
+
+def _without_mark(cell: Any) -> Any:
+    """1.125 as 1125e-3, so that a true number stays itself among texts that have decimal commas."""
+    if not isinstance(cell, float) or not math.isfinite(cell):
+        return cell
+    sign, digits, exponent = Decimal(str(cell)).as_tuple()
+    return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
+
+
+def _dictionary(cells: pa.ChunkedArray) -> tuple[list[Any], np.ndarray]:
+    """The different values in use, and each row's index among them. A long text that recurs is never repeated."""
+    if not pa.types.is_dictionary(cells.type):
+        encoded = cells.dictionary_encode(null_encoding="encode").combine_chunks()
+        return encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
+    stored = cells.unify_dictionaries().combine_chunks()
+    used = stored.indices.dictionary_encode(null_encoding="encode")
+    return stored.dictionary.take(used.dictionary).to_pylist(), used.indices.to_numpy()

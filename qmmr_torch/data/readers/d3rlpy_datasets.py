@@ -49,4 +49,4 @@ def _read(episodes: list[dict[str, Any]], action_space: Space | None, options: O
             episode["observations"] = tuple(episode["observations"])
     if options.action_space is None:
         options = replace(options, action_space=action_space)
-    return read_episode_list(episodes, options)
+    return read_episode_list(episodes, replace(options, columns={"valid": None}))

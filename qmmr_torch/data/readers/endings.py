@@ -14,6 +14,10 @@ FLAGS = ("terminated", "truncated", "done")
 
 def lengths_from_flags(flags: Mapping[str, np.ndarray], ends: str | int | None) -> np.ndarray:
     """Split rows at their end flags and, where time-outs are not flagged, at the time limit that the user gave."""
+    if ends == "first_terminal":
+        if not (resets := [flag for role, flag in flags.items() if role != "terminated"]):
+            raise InputError("ends='first_terminal' needs time-outs or episode ids, to tell where episodes start.")
+        return lengths_between(np.logical_or.reduce(resets))
     lengths = lengths_between(np.logical_or.reduce(list(flags.values())))
     if set(flags) != {"terminated"}:
         return lengths
@@ -25,7 +29,7 @@ def lengths_from_flags(flags: Mapping[str, np.ndarray], ends: str | int | None) 
     if ends is None and lengths.max() > 1:
         warnings.warn(
             "The logs flag terminal steps but no time-outs, so every flag is read as a true ending and no episode as "
-            "cut. If that is so, pass ends='terminated'; if there was a time limit, pass it as ends=STEPS.",
+            "cut. If that is so, pass ends='terminated'; if there was a time limit, pass it, as in ends=200.",
             stacklevel=2,
         )
     return lengths
@@ -39,7 +43,11 @@ def which_terminated(
     for role, flag in flags.items():
         if flag.sum() != flag[lasts].sum():
             row = int(np.setdiff1d(np.flatnonzero(flag), lasts)[0])
-            raise InputError(f"{role} is set at {place(row)}, but its episode goes on. Give each episode its own id.")
+            raise InputError(
+                f"{role} is set at {place(row)}, but its episode goes on. Give each episode its own id. If the rows "
+                "are out of order, name their times with columns={'time': ...}; if those after a terminal step are "
+                "not part of the episode, pass ends='first_terminal'."
+            )
     if "terminated" in flags:
         return flags["terminated"][lasts]
     undecided = flags["done"][lasts] if "done" in flags else np.ones(len(lengths), bool)

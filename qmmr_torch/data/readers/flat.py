@@ -1,56 +1,71 @@
-"""Flat arrays with one row a step, as in D4RL: from a dict, an .npz file or an HDF5 file."""
+"""Flat arrays with one row a step, as in D4RL or TorchRL: from a dict, an .npz file or an HDF5 file."""
 
+import functools
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from qmmr_torch.data.archives import member_names, read_members
-from qmmr_torch.data.arrays import as_column, as_flags
+from qmmr_torch.data.archives import member_names, read_members, scalar_members
+from qmmr_torch.data.arrays import from_tensor
 from qmmr_torch.data.episodes import Episodes
-from qmmr_torch.data.readers.behavior import behavior_log_prob
-from qmmr_torch.data.readers.cells import Table
-from qmmr_torch.data.readers.endings import FLAGS, lengths_from_flags, which_terminated
+from qmmr_torch.data.readers.names import DEFAULT_NAMES, default_names
 from qmmr_torch.data.readers.options import Options
+from qmmr_torch.data.readers.records import key_name
+from qmmr_torch.data.readers.table import Table
 from qmmr_torch.data.readers.tables import read_table
+from qmmr_torch.errors import InputError
 
 TABLE_ROLES = {"episode", "step", "target_prob", "categorical", "continuous"}
+TORCHRL_GROUPS = ("next", "collector")
 
 
 def read_npz(path: Path, options: Options) -> Episodes:
     """Read an .npz file that other code wrote."""
-    return read_named(member_names(path), lambda names: read_members(path, names), options)
+    return read_named(member_names(path), lambda names: read_members(path, names), options, scalar_members(path))
 
 
 def read_arrays(arrays: Mapping[Any, Any], options: Options) -> Episodes:
-    """Read a dict of arrays."""
-    by_name = {str(key): key for key in arrays}
-    return read_named(list(by_name), lambda names: {name: arrays[by_name[name]] for name in names}, options)
+    """Read a dict of arrays, or a TensorDict."""
+    if len(getattr(arrays, "batch_size", ())) > 1:
+        arrays = arrays.reshape(-1)  # type: ignore[attr-defined]
+    named = named_fields(arrays)
+    return read_named(list(named), lambda names: {name: named[name] for name in names}, options)
 
 
-def read_named(names: list[str], fetch: Callable[[list[str]], Mapping[str, Any]], options: Options) -> Episodes:
-    """Fetch the arrays that have a role, and no others, and split them into episodes."""
+def named_fields(fields: Mapping[Any, Any]) -> dict[str, Any]:
+    """A dict with text for keys, in which TorchRL's groups have become fields such as next.reward."""
+    named = {}
+    for key, value in fields.items():
+        grouped = key in TORCHRL_GROUPS and isinstance(value, Mapping)
+        named |= {f"{key}.{inner}": part for inner, part in value.items()} if grouped else {key_name(key): value}
+    return named
+
+
+def read_named(
+    names: list[str],
+    fetch: Callable[[list[str]], Mapping[str, Any]],
+    options: Options,
+    scalar_names: list[str] | None = None,
+) -> Episodes:
+    """Fetch the arrays that have a role, and of the others only the `scalar_names`, and split them into episodes."""
     roles = options.resolve(names)
     arrays = fetch(list(dict.fromkeys(name for columns in roles.values() for name in columns)))
-    if TABLE_ROLES & set(roles) or "observation" not in roles or max(map(len, roles.values())) > 1:
-        return read_table(Table.of_columns(arrays), options)
-    fields = {role: arrays[name] for role, (name,) in roles.items()}
-    rewards = as_column(fields["reward"], roles["reward"][0])
-    place = "row {}".format
-    flags = {role: as_flags(fields[role], roles[role][0], len(rewards)) for role in FLAGS if role in fields}
-    lengths = lengths_from_flags(flags or {"truncated": np.ones(len(rewards), bool)}, options.ends)
-    ends, terminated = np.zeros((2, len(rewards)), bool)
-    ends[lengths.cumsum() - 1] = True
-    terminated[ends] = which_terminated(lengths, flags, options.ends, place) if flags else True
-    return Episodes.from_transitions(
-        fields["observation"],
-        fields["action"],
-        rewards,
-        terminated,
-        ends,
-        fields.get("next_observation"),
-        behavior_log_prob(fields, options.action_space, place),
-        options.observation_space,
-        options.action_space,
+    rewards = from_tensor(arrays[name := roles["reward"][0]])
+    if not hasattr(rewards, "__len__") or not getattr(rewards, "ndim", 1):
+        raise InputError(f"{name} needs one value for each step, but is {rewards!r:.60}.")
+    states = [arrays[name] for name in roles.get("observation", ())]
+    # With an episode's id or the like, the arrays are the columns of a table, whose values decide what they are.
+    typed = len(states) == len(roles["action"]) == 1 and (
+        not TABLE_ROLES & set(roles) or default_names(names) is not DEFAULT_NAMES or _has_parts(states[0])
     )
+    column = functools.cache(lambda name: arrays[name] if name in arrays else fetch([name])[name])
+    table = Table(names, len(rewards), column, decimal=options.decimal, scalar_names=scalar_names, typed=typed)
+    return read_table(table, options, roles)
+
+
+def _has_parts(values: Any) -> bool:
+    if isinstance(values, list | np.ndarray) and np.iterable(values) and len(values):
+        return isinstance(values[0], Mapping)
+    return isinstance(values, Mapping)

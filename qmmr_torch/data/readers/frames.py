@@ -1,44 +1,126 @@
-"""Data frames and Parquet files."""
+"""Data frames: pandas', and anything that pyarrow can hold. A column of dicts gives one column for each key."""
 
-from pathlib import Path
+import math
+from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
-from qmmr_torch.data.episodes import Episodes
-from qmmr_torch.data.limits import check_fits
-from qmmr_torch.data.readers.cells import Table
 from qmmr_torch.data.readers.options import Options
-from qmmr_torch.data.readers.tables import read_table
-from qmmr_torch.errors import import_extra
+from qmmr_torch.data.readers.packed import is_packed, unpack
+from qmmr_torch.data.readers.records import flattened, key_name
+from qmmr_torch.data.readers.table import Table
 
 
-def read_parquet(path: Path, options: Options) -> Episodes:
-    """Read the columns that have a role, from one file or from a folder of parts."""
-    import_extra("pandas", "tables", "Reading Parquet")
-    dataset = import_extra("pyarrow.dataset", "tables", "Reading Parquet").dataset(path.resolve(), partitioning="hive")
-    names = list(dict.fromkeys(name for columns in options.resolve(dataset.schema.names).values() for name in columns))
-    parts = [fragment.metadata for fragment in dataset.get_fragments()]
-    groups = [part.row_group(index) for part in parts for index in range(part.num_row_groups)]
-    chunks = [group.column(index) for group in groups for index in range(group.num_columns)]
-    # By the number of values, because a constant column of any length packs into a few bytes.
-    check_fits(sum(24 * chunk.num_values for chunk in chunks if chunk.path_in_schema.split(".list.")[0] in names))
-    return read_frame(dataset.to_table(columns=names).to_pandas(ignore_metadata=True), options)
-
-
-def read_frame(frame: Any, options: Options) -> Episodes:
-    """Read a pandas frame, whose named index levels count as columns, or anything with `to_pandas`."""
-    if hasattr(frame, "to_pandas"):
-        import_extra("pandas", "tables", "Reading a data frame")
-        frame = frame.to_pandas()
+def frame_table(frame: Any, options: Options) -> Table:
+    """Read a pandas, pyarrow or polars frame. Named index levels count as columns."""
+    if not hasattr(frame, "iloc"):
+        arrow = pa.table(frame.to_arrow() if hasattr(frame, "to_arrow") else frame)
+        columns = [
+            part
+            for name, column in zip(arrow.schema.names, arrow.columns, strict=True)
+            for part in fields_of(name, column)
+        ]
+        sources = [*columns, *stored_ranges(arrow.schema, arrow.num_rows).items()]
+        return _table(sources, arrow.num_rows, arrow_cells, options)
     if levels := [name for name in frame.index.names if name is not None and name not in frame.columns]:
         frame = frame.reset_index(levels)
-    names = [str(name) for name in frame.columns]
+    sources = []
+    for name, column in frame.items():
+        first = (
+            next((cell for cell in column.iloc[:100] if isinstance(cell, Mapping)), None)
+            if column.dtype.kind in "OV"
+            else None
+        )
+        if first is None:
+            sources.append((key_name(name), column))
+            continue
+        rows = [flattened(cell, f"{key_name(name)}_") if isinstance(cell, Mapping) else {} for cell in column]
+        sources += [(key, [row.get(key) for row in rows]) for key in dict.fromkeys(key for row in rows for key in row)]
+    return _table(sources, len(frame), _pandas_cells, options)
 
-    def fetch(name: str) -> Any:
-        column = frame.iloc[:, names.index(name)]
-        if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
-            return column.to_numpy()
-        return column.astype(object).where(column.notna(), None).tolist()
 
-    return read_table(Table(names, len(frame), fetch, decimal=options.decimal), options)
+def fields_of(name: str, column: Any) -> list[tuple[str, Any]]:
+    """A column under its name, or the fields of a struct under theirs. `column` may be a type, for the names alone."""
+    kind = column if isinstance(column, pa.DataType) else column.type
+    if not pa.types.is_struct(kind):
+        return [(name, column)]
+    parts = [each.type for each in kind] if column is kind else column.flatten()
+    return [leaf for each, part in zip(kind, parts, strict=True) for leaf in fields_of(f"{name}_{each.name}", part)]
+
+
+def stored_ranges(schema: pa.Schema, rows: int) -> dict[str, np.ndarray]:
+    """pandas keeps a named index that counts evenly in the metadata alone."""
+    indexes = [each for each in (schema.pandas_metadata or {}).get("index_columns", ()) if isinstance(each, dict)]
+    ranges = {each["name"]: range(each["start"], each["stop"], each["step"]) for each in indexes if each["name"]}
+    fitting = {str(name): each for name, each in ranges.items() if len(each) == rows and name not in schema.names}
+    return {name: np.arange(each.start, each.stop, each.step) for name, each in fitting.items()}
+
+
+def arrow_cells(column: Any) -> Any:
+    """Numbers, and lists of them that have one shape, as a NumPy array. Text and times stay as they are."""
+    if not isinstance(column, pa.ChunkedArray):
+        return column
+    kind = column.type
+    if isinstance(kind, pa.BaseExtensionType):
+        cells = arrow_cells(pa.chunked_array([chunk.storage for chunk in column.chunks], kind.storage_type))
+        return (
+            cells.reshape(len(cells), *kind.shape)
+            if isinstance(cells, np.ndarray) and hasattr(kind, "shape")
+            else cells
+        )
+    if pa.types.is_dictionary(kind) and not _is_text(kind.value_type):
+        return arrow_cells(column.cast(kind.value_type))
+    if (
+        pa.types.is_integer(kind)
+        or pa.types.is_floating(kind)
+        or pa.types.is_boolean(kind)
+        or pa.types.is_decimal(kind)
+    ):
+        if column.null_count:
+            return np.ma.masked_array(column.cast(pa.float64(), safe=False).to_numpy(), column.is_null().to_numpy())
+        return (column.cast(pa.string()).cast(pa.float64()) if pa.types.is_decimal(kind) else column).to_numpy()
+    if pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind):
+        return _stacked(column)
+    if pa.types.is_temporal(kind) or pa.types.is_dictionary(kind) or _is_text(kind):
+        return _unpacked(column.to_pylist()) if len(column) and is_packed(column[0].as_py()) else column
+    return column.cast(pa.large_string()) if str(kind) == "string_view" else column.to_pylist()
+
+
+def _table(sources: list[tuple[str, Any]], rows: int, convert: Any, options: Options) -> Table:
+    names = [name for name, _ in sources]
+    return Table(names, rows, lambda name: convert(sources[names.index(name)][1]), decimal=options.decimal)
+
+
+def _pandas_cells(column: Any) -> Any:
+    if isinstance(column, list):
+        return column
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
+        return column.to_numpy()
+    if column.dtype != object:
+        with suppress(pa.ArrowException):
+            array = pa.array(column)
+            return arrow_cells(array if isinstance(array, pa.ChunkedArray) else pa.chunked_array([array]))
+    return _unpacked(column.astype(object).where(column.notna(), None).tolist())
+
+
+def _unpacked(cells: list[Any]) -> list[Any]:
+    return [unpack(cell) if is_packed(cell) else cell for cell in cells] if cells and is_packed(cells[0]) else cells
+
+
+def _is_text(kind: pa.DataType) -> bool:
+    return kind in (pa.string(), pa.large_string(), pa.binary(), pa.large_binary())
+
+
+def _stacked(column: pa.ChunkedArray) -> Any:
+    lists = column.combine_chunks()
+    entries = arrow_cells(pa.chunked_array([lists.flatten()]))
+    if isinstance(entries, pa.ChunkedArray):
+        return [["text"]] * len(column)  # refused as no list of numbers, without repeating a long text in every row
+    widths = lists.value_lengths().to_numpy(zero_copy_only=False)
+    if lists.null_count or not isinstance(entries, np.ndarray) or not len(lists) or widths.min() != widths.max():
+        return column.to_pylist()
+    entries = entries.filled(math.nan) if isinstance(entries, np.ma.MaskedArray) else entries
+    return entries.reshape(len(lists), int(widths[0]), *entries.shape[1:])

@@ -36,4 +36,7 @@ def read_hdf5(path: Path, options: Options) -> Episodes:
 
         if {"columns", "num_episodes"} <= set(names):
             return d3rlpy_datasets.read_dump(fetch(names), options)
-        return read_named(names, fetch, options)
+        shapes = {name: getattr(file[name], "shape", None) for name in names}
+        return read_named(
+            names, fetch, options, [name for name, shape in shapes.items() if shape and shape[1:] in ((), (1,))]
+        )

@@ -5,6 +5,10 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
 MARKS = (".", ",")
 GROUPING = " '’\u00a0\u202f\u2009"
 NUMBER = {
@@ -15,6 +19,12 @@ NUMBER = {
     for mark, other in (MARKS, MARKS[::-1])
 }
 NUMBER_LIKE = re.compile(rf"['=(\"]*[-+−–]?[$€£¥]?\s*[-+−]?[.,]?\d[\d.,{GROUPING}]*([eE][-+]?\d+)?\s*[-%$€£¥)\"]*")
+WITH_UNIT = re.compile(
+    r"(?P<number>[-+−]?\d[\d.,]*)"
+    r"(?:\s+|(?=(?:[mkµμ]?g|mcg|[md]?[lL]|[cmk]m|m?s|min|h|°[CF]|mmHg|mmol|bpm|k?Wh?|lbs?)\b))"
+    r"(?P<unit>(?:[^\W\d_]|°)[^\s\d]{0,9})"
+)
+MANY = 200
 
 
 def parse_number(text: str, mark: str) -> float:
@@ -25,6 +35,26 @@ def parse_number(text: str, mark: str) -> float:
     whole = re.sub(r"\D", "", match["whole"])
     exponent = int(match["exponent"] or 0) - 2 * bool(match["percent"])
     return float(f"{match['sign']}0{whole}.{match['fraction'] or 0}e{exponent}")
+
+
+def parse_numbers(texts: list[str], mark: str) -> np.ndarray:
+    """`parse_number` for many texts. pyarrow takes those that have nothing but digits, a sign and the mark."""
+    values, rest = np.full(len(texts), math.nan), np.ones(len(texts), bool)
+    if len(texts) > MANY:
+        array = pa.array(texts, pa.large_string())
+        simple = pc.match_substring_regex(array, rf"^-?[0-9]+([{mark}][0-9]+)?([eE][-+]?[0-9]{{1,2}})?$")
+        rest = ~simple.to_numpy(zero_copy_only=False)
+        values[~rest] = pc.replace_substring(array.filter(simple), ",", ".").cast(pa.float64()).to_numpy()
+    values[rest] = [parse_number(texts[index], mark) for index in np.flatnonzero(rest)]
+    return values
+
+
+def without_unit(texts: list[str]) -> list[str]:
+    """The numbers of texts such as 5 mg, if all that have a unit have the same one."""
+    matches = [WITH_UNIT.fullmatch(text) for text in texts]
+    if len({match["unit"] for match in matches if match}) != 1:
+        return texts
+    return [match["number"] if match else text for match, text in zip(matches, texts, strict=True)]
 
 
 def resembles_number(text: str) -> bool:

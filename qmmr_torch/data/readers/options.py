@@ -1,32 +1,22 @@
-"""What the user tells the readers, and the names that each role's column or array has by default."""
+"""What the user tells the readers, and which columns thereby have which role."""
 
 import codecs
 import re
-import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from qmmr_torch.data.readers.names import DEFAULT_NAMES, HINTS, default_names, hints_at, mapping, matching, plain
 from qmmr_torch.errors import InputError
 
-# For each role, the first of these that is present.
-DEFAULT_NAMES = {
-    "episode": ("episode", "episode_id", "episode_index", "trajectory", "trajectory_id", "traj_id"),
-    "step": ("step",),
-    "reward": ("reward", "rewards"),
-    "terminated": ("terminated", "terminals", "terminal", "terminations", "is_terminal"),
-    "truncated": ("truncated", "timeouts", "timeout", "truncations"),
-    "done": ("done", "dones", "episode_terminals", "is_last"),
-    "behavior_prob": ("behavior_prob", "behaviour_prob"),
-    "behavior_log_prob": ("behavior_log_prob", "behaviour_log_prob"),
-    "target_prob": ("target_prob", "target_prob_*"),
-    "next_observation": ("next_observation", "next_observations", "next_obs", "next_obs_*", "next_observation_*"),
-    "observation": ("observation", "observations", "obs", "obs_*", "observation_*"),
-    "action": ("action", "actions", "action_*"),
-}
+Roles = dict[str, list[str]]
+
 REQUIRED = ("observation", "action", "reward")
-SEVERAL = ("observation", "next_observation", "action", "target_prob", "categorical", "continuous")
-ROLES = (*DEFAULT_NAMES, "categorical", "continuous")
+TYPES = ("categorical", "continuous")
+SEVERAL = ("observation", "next_observation", "action", "target_prob", "action_mask", *TYPES)
+ROLES = (*DEFAULT_NAMES, *TYPES)
+ENDS = ("terminated", "truncated", "first_terminal")
+MOST_LISTED = 30
 
 
 @dataclass(frozen=True)
@@ -39,14 +29,18 @@ class Options:
     ends: str | int | None = None
     decimal: str | None = None
     encoding: str | None = None
+    missing: str | None = None
+    sheet: str | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.columns, Mapping):
             raise InputError(f"columns must map roles to names, as in {{'action': 'item_id'}}, not {self.columns!r}.")
         if unknown := [role for role in self.columns if role not in ROLES]:
             raise InputError(f"columns has the unknown role {unknown[0]!r}. The roles are: {', '.join(ROLES)}.")
-        if self.ends not in (None, "terminated", "truncated") and not (type(self.ends) is int and self.ends > 0):
-            raise InputError(f"ends must be 'terminated', 'truncated' or a time limit in steps, not {self.ends!r}.")
+        if self.ends not in (None, *ENDS) and not (type(self.ends) is int and self.ends > 0):
+            raise InputError(f"ends must be {_listed(ENDS)} or a time limit in steps, not {self.ends!r}.")
+        if self.missing not in (None, "keep", "previous"):
+            raise InputError(f"missing must be 'keep' or 'previous', not {self.missing!r}.")
         if self.decimal not in (None, ".", ","):
             raise InputError(f"decimal must be '.' or ',', not {self.decimal!r}.")
         try:
@@ -70,58 +64,65 @@ class Options:
             else [str(value)]
         )
 
+    def leaves_open(self, *roles: str) -> bool:
+        """Whether the user said nothing about these roles: neither a column, nor None."""
+        return not any(role in self.columns for role in roles)
+
     def matches(self, role: str, names: list[str]) -> list[str]:
         """The names that may fill a role, before any other role has claimed them."""
-        patterns = self.given(role) or DEFAULT_NAMES[role]
-        return [name for pattern in patterns for name in _matching(pattern, names)]
+        patterns = self.given(role) or default_names(names)[role]
+        return [name for pattern in patterns for name in matching(pattern, names)]
 
-    def resolve(self, names: list[str]) -> dict[str, list[str]]:
+    def resolve(self, names: list[str]) -> Roles:
         """Find the columns of each role that has any."""
         found = {role: self._given_columns(role, names) for role in self.columns}
-        claimed = {name for role in found if role in DEFAULT_NAMES for name in found[role]}
-        for role, patterns in DEFAULT_NAMES.items():
+        claimed = {name for role in found if role not in TYPES for name in found[role]}
+        for role, patterns in default_names(names).items():
             if role in found or (role == "next_observation" and "observation" in self.columns):
                 continue
             # action_prob, which some loggers write, is no part of the action.
             free = [name for name in names if name not in claimed and not re.match("action_(log|prob)", plain(name))]
-            found[role] = next((match for pattern in patterns if (match := _matching(pattern, free))), [])
+            found[role] = next((match for pattern in patterns if (match := matching(pattern, free))), [])
             claimed.update(found[role])
         for role, columns in found.items():
             if len({plain(name) for name in columns}) < len(columns) or (len(columns) > 1 and role not in SEVERAL):
                 raise InputError(f"More than one column could be the {role}: {_listed(columns)}. Keep or name one.")
-        for role in REQUIRED:
-            if not found[role] and not (role == "observation" and role in self.columns):
-                raise InputError(
-                    f"No column or array holds the {role}: looked for {', '.join(DEFAULT_NAMES[role])} among "
-                    f"{_listed(names)}. Name it with columns={{{role!r}: ...}}."
-                )
+        lacking = [role for role in REQUIRED if not found[role] and (role != "observation" or self.leaves_open(role))]
+        if lacking:
+            free = [name for name in names if name not in claimed and name.strip()]
+            raise InputError(
+                f"No column or array holds the {' or the '.join(lacking)} among {_listed(names)}. Say which, "
+                f"perhaps with {mapping(**_likely(lacking, free, bool(found['episode']))).replace('Ellipsis', '...')}."
+            )
         return {role: columns for role, columns in found.items() if columns}
 
     def _given_columns(self, role: str, names: list[str]) -> list[str]:
+        columns = []
         for pattern in self.given(role):
-            if not _matching(pattern, names):
+            # A column of dicts has become one column for each key.
+            forms = (pattern, f"{pattern}_*", f"{pattern}.*") if role in SEVERAL else (pattern,)
+            if not (match := next((match for form in forms if (match := matching(form, names))), None)):
                 raise InputError(f"There is no column {pattern!r} for the {role}, only {_listed(names)}.")
-        return self.matches(role, names) if self.given(role) else []
+            columns += match
+        return columns
 
 
-def plain(name: str) -> str:
-    """A name without regard to letter case, padding, invisible marks, or spaces and hyphens for underscores."""
-    visible = re.sub("[\ufeff\u200b-\u200f\u2060]", "", unicodedata.normalize("NFKC", name))
-    return re.sub(r"[\s\-]+", "_", visible.strip().casefold())
+def _likely(lacking: list[str], free: list[str], has_episodes: bool) -> dict[str, Any]:
+    """A guess by name at each role that is lacking, for the user to check."""
+
+    def first(*kinds: str) -> str | None:
+        return next((name for kind in kinds for name in free if hints_at(name, kind)), None)
+
+    likely: dict[str, Any] = {role: first(role) or ... for role in lacking if role != "observation"}
+    if "observation" in lacking:
+        others = [name for name in free if not hints_at(name, *HINTS) and not re.match("unnamed|index$", plain(name))]
+        features = [name for name in free if hints_at(name, "observation") and name not in likely.values()] or others
+        likely = {"observation": features if 0 < len(features) <= MOST_LISTED else ...} | likely
+    if not has_episodes and (episode := first("episode", "cluster")) and (time := first("step", "time", "period")):
+        likely |= {"episode": episode, "time": time}
+    return likely
 
 
-def _matching(pattern: str, names: list[str]) -> list[str]:
-    """A pattern that ends in * gives numbered columns in the order of their numbers, and others as they come."""
-    if pattern in names and pattern not in {name for patterns in DEFAULT_NAMES.values() for name in patterns}:
-        return [name for name in names if name == pattern]
-    if not pattern.endswith("*"):
-        return [name for name in names if plain(name) == plain(pattern)]
-    prefix = plain(pattern)[:-1]
-    found = [name for name in names if plain(name).startswith(prefix)]
-    if all(plain(name).removeprefix(prefix).isdecimal() for name in found):
-        found.sort(key=lambda name: int(plain(name).removeprefix(prefix)))
-    return found
-
-
-def _listed(names: list[str]) -> str:
-    return ", ".join(repr(name[:40]) for name in names[:30]) + (", ..." if len(names) > 30 else "") or "nothing"
+def _listed(names: Sequence[str]) -> str:
+    shown = ", ".join(repr(name[:40]) for name in names[:MOST_LISTED])
+    return shown + ", ..." * (len(names) > MOST_LISTED) or "nothing"

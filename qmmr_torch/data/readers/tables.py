@@ -1,178 +1,172 @@
-"""From a table with one row a step to episodes."""
+"""From a table with one row a step to episodes. Every reader of other people's logs ends here."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from qmmr_torch.data.arrays import as_tensor
-from qmmr_torch.data.checks import Place
+from qmmr_torch.data.chaining import chain_warnings
 from qmmr_torch.data.episodes import Episodes, assemble
-from qmmr_torch.data.readers import variables
+from qmmr_torch.data.readers import fillers
+from qmmr_torch.data.readers.actions import Choices, read_choices, read_masks
 from qmmr_torch.data.readers.behavior import behavior_log_prob
-from qmmr_torch.data.readers.cells import Table
+from qmmr_torch.data.readers.cells import Cells
 from qmmr_torch.data.readers.endings import FLAGS, which_terminated
-from qmmr_torch.data.readers.options import Options, plain
-from qmmr_torch.data.readers.row_order import episode_rows
-from qmmr_torch.data.readers.variables import Variable, joined, read_variable
-from qmmr_torch.data.spaces import Space
+from qmmr_torch.data.readers.fillers import Steps
+from qmmr_torch.data.readers.observations import States, read_states
+from qmmr_torch.data.readers.options import TYPES, Options, Roles
+from qmmr_torch.data.readers.row_order import BOUNDARIES, identifiers, read_flags, sort_into_episodes
+from qmmr_torch.data.readers.suspects import Context, suspect_warnings
+from qmmr_torch.data.readers.table import Table
+from qmmr_torch.data.readers.times import as_moments
+from qmmr_torch.data.reading import Column, Reading
+from qmmr_torch.data.sampling import checked_clusters, checked_weights, cluster_codes
+from qmmr_torch.data.spaces import leaves
 from qmmr_torch.errors import InputError
 
-SUM_TOLERANCE = 0.02  # for probabilities that were rounded when saved
+KINDS = {
+    **dict.fromkeys(("episode", "cluster"), "ids"),
+    **dict.fromkeys((*FLAGS, "first", "final_row", "valid", "action_mask"), "true or false"),
+    "step": "whole numbers",
+    "time": "times",
+    "next_observation": "like the observation",
+}
+NO_REWARD = "Write 0 where no reward came. If the row holds only a final observation, pass columns={'final_row': ...}."
 
 
-def are_rows(items: Sequence[Any], options: Options) -> bool:
-    """Whether a list holds dicts with one reward each, as opposed to whole episodes."""
-    if not items or not isinstance(items[0], Mapping):
-        return False
-    first = {str(name): value for name, value in items[0].items()}
-    rewards = [first[name] for name in options.matches("reward", list(first))]
-    return not any(isinstance(reward, list | tuple) or np.ndim(reward) for reward in rewards)
+def read_table(
+    table: Table, options: Options, roles: Roles | None = None, lengths: np.ndarray | None = None, finals: Any = None
+) -> Episodes:
+    """Find each role's columns, put the rows in order, and check them.
 
-
-def read_rows(rows: Sequence[Any], options: Options, place: Place = "row {}".format) -> Episodes:
-    """Read a list of dicts. A dict within one gives columns such as observation_speed."""
-    for index, row in enumerate(rows):
-        if not isinstance(row, Mapping):
-            raise InputError(f"Every row must be an object with named values, but {place(index)} is {row!r:.60}.")
-    if any(isinstance(value, Mapping) for value in rows[0].values()):
-        rows = [_flattened(row, "") for row in rows]
-    keys = {str(key): key for key in dict.fromkeys(key for row in rows for key in row)}
-    table = Table(list(keys), len(rows), lambda name: [row.get(keys[name]) for row in rows], place, options.decimal)
-    return read_table(table, options)
-
-
-def read_table(table: Table, options: Options) -> Episodes:
-    """Find each role's columns, put the rows in order, and check them."""
-    roles = options.resolve(table.names)
+    A source that keeps its episodes apart gives their `lengths`, and their final observations if it has them.
+    """
+    roles = dict(options.resolve(table.names) if roles is None else roles)
     if table.rows == 0:
         raise InputError("There are no episodes: the table has no rows.")
     if both := set(roles.get("categorical", ())) & set(roles.get("continuous", ())):
         raise InputError(f"Column {min(both)!r} cannot be both categorical and continuous.")
-    rewards = table.scalars(roles["reward"][0])
-    flags = {role: table.flags(roles[role][0]) for role in FLAGS if role in roles}
-    order, lengths = episode_rows(table, roles, flags, options.ends)
-
-    def place(row: int) -> str:
-        return table.place(int(order[row]))
-
-    terminated = np.ones(len(lengths), bool)
-    if flags or "episode" in roles:
-        terminated = which_terminated(lengths, {role: flag[order] for role, flag in flags.items()}, options.ends, place)
-
-    states, observations, following = _observations(table, roles, options)
-    finals = None if following is None else following[order[lengths.cumsum() - 1]]
-    layout = options.observation_space
-    if layout is None:
-        layout = variables.observation_space(states, observations.shape[1:], roles, finals)
-    if observations.dtype.kind != "f" and observations.ndim <= 2:
-        # As if read from text: real entries are floats however they were typed, and categories become integers later.
-        observations, finals = observations.astype(np.float64), None if finals is None else finals.astype(np.float64)
-
-    choices = [read_variable(table, name, roles)[0] for name in roles["action"]]
-    actions = joined(choices, bare=len(choices) == 1)
-    space = options.action_space
-    if space is None:
-        space = variables.action_space(choices, actions.shape[1:], roles)
-        if space.size == 1 and (space.counts or not _is_bare("action", roles, options)):
-            space = replace(space, shape=() if space.counts else (1,))
-    target = None
-    if "target_prob" in roles:
-        target, first_code = _target_probabilities(table, roles["target_prob"], choices[0].labels)
-        if options.action_space is None and space.counts and space.size == 1:
-            # The columns also tell of actions that were never logged.
-            space = Space((), (target.shape[1],), (space.starts[0] if first_code is None else first_code,))
-
-    behavior: dict[str, Any] = {
-        role: table.scalars(roles[role][0])[order] for role in ("behavior_prob", "behavior_log_prob") if role in roles
-    }
+    grouped = lengths is not None or bool(set(BOUNDARIES) & set(roles))
+    steps = _steps(table, roles, options, lengths)
+    finals = finals if steps.table.rows == table.rows else None
+    table, lengths, place = steps.table, steps.lengths, steps.table.place
+    rewards = Cells(table, roles["reward"][0], advice=NO_REWARD).scalars()
+    terminated = which_terminated(lengths, steps.flags, options.ends, place) if grouped else np.ones(len(lengths), bool)
+    states, choices = read_states(steps, roles, options, finals), read_choices(table, roles, options)
+    behavior = {role: Cells(table, roles[role][0]).scalars() for role in roles if role.startswith("behavior")}
     episodes = assemble(
-        observations[order],
-        actions[order],
-        rewards[order],
+        states.values,
+        choices.values,
+        rewards,
         lengths,
         terminated,
-        final_observations=finals,
-        behavior_log_prob=behavior_log_prob(behavior, space, place),
-        observation_space=layout,
-        action_space=space,
+        final_observations=states.finals,
+        behavior_log_prob=behavior_log_prob({"action": choices.values} | behavior, choices.space, place),
+        observation_space=states.layout,
+        action_space=choices.space,
+        gaps=options.missing is not None,
         place=place,
+        **_sampling(table, roles, lengths),
     )
-    if target is not None and target.shape[1] != episodes.action_space.choices:
-        raise InputError(f"target_prob needs one column for each discrete action, but has {target.shape[1]}.")
+    if choices.target is not None and choices.target.shape[1] != episodes.action_space.choices:
+        raise InputError(f"target_prob needs one column for each discrete action, but has {choices.target.shape[1]}.")
+    if choices.target is not None:
+        episodes = replace(episodes, target_probabilities=as_tensor(choices.target))
+    episodes = _with_masks(episodes, table, roles, options, choices)
+    variables = [*states.variables, *choices.variables]
+    context = Context(table, roles, options, lengths, terminated, grouped, leaves(states.values)[0], rewards, variables)
+    warnings = [*suspect_warnings(context), *_row_warnings(steps, roles, options, states, choices, context)]
+    return _with_reading(episodes, context, [*warnings, *table.findings.warnings])
+
+
+def _steps(table: Table, roles: Roles, options: Options, lengths: np.ndarray | None) -> Steps:
+    """The rows that are steps, in order. `roles` gains those that only the values reveal."""
+    if "valid" in roles:
+        valid = Cells(table, roles["valid"][0]).flags()
+        kept = Steps(table, np.array([table.rows]) if lengths is None else lengths, {}).keep(valid)
+        table, lengths = kept.table, None if lengths is None else kept.lengths
+        table.findings.notes.append(f"{(~valid).sum():,} rows of padding were dropped.")
+    if "step" in roles and "time" not in roles and as_moments(Cells(table, roles["step"][0])) is not None:
+        roles["time"] = roles.pop("step")
+    table, lengths = sort_into_episodes(table, roles, options, lengths)
+    steps = Steps(table, lengths, read_flags(table, roles))
+    if name := fillers.rlds_final_column(steps, roles, options):
+        roles["final_row"] = [name]
+    if "final_row" in roles:
+        steps = fillers.without_final_rows(steps, roles["final_row"][0])
+    return fillers.up_to_first_terminal(steps) if options.ends == "first_terminal" else steps
+
+
+def _sampling(table: Table, roles: Roles, lengths: np.ndarray) -> dict[str, Any]:
+    sampling = {}
+    for name in roles.get("cluster", ()):
+        codes, labels = identifiers(Cells(table, name))
+        codes = cluster_codes(labels)[codes] if labels else codes
+        sampling["clusters"] = checked_clusters(codes, lengths, table.place, f"The cluster, column {name!r},")
+    for name in roles.get("weight", ()):
+        weights = Cells(table, name).scalars()
+        sampling["weights"] = checked_weights(weights, lengths, table.place, f"The weight, column {name!r},")
+    return sampling
+
+
+def _with_masks(episodes: Episodes, table: Table, roles: Roles, options: Options, choices: Choices) -> Episodes:
+    if "action_mask" not in roles:
+        return episodes
+    try:
+        masks = read_masks(table, roles["action_mask"], choices, episodes.action_space)
+    except InputError as error:
+        if not options.leaves_open("action_mask"):
+            raise
+        table.findings.notes.append(f"{roles.pop('action_mask')[0]} was not read as a mask. {error}")
+        return episodes
+    return replace(episodes, action_masks=as_tensor(masks))
+
+
+def _row_warnings(
+    steps: Steps, roles: Roles, options: Options, states: States, choices: Choices, context: Context
+) -> list[str]:
+    """What the values that have a role say against the reading."""
+    warnings = []
+    if states.chained is not None and "next_observation" in roles:
+        warnings += chain_warnings(states.chained, steps.lengths, steps.table.place)
+        moved = (context.states[1:] != context.states[:-1]).reshape(steps.table.rows - 1, context.states[0].size).any(1)
+        alone = not context.grouped and options.leaves_open("episode")
+        if alone and moved.sum() >= fillers.FEW_EPISODES and states.chained[moved].mean() > 0.6:
+            warnings.append(
+                "Each row was read as an episode, but most rows start where the row before them ended. Name the "
+                "episodes' ids with columns={'episode': ...} or their end flags with columns={'done': ...}, or "
+                "confirm one-step episodes with columns={'episode': None}."
+            )
+    if "terminated" in roles and "episode" not in roles and options.ends is None:
+        warnings += fillers.repeated_terminal_warnings(steps, states.chained)
+    if options.leaves_open("valid"):
+        arrays = [states.values, choices.values, context.rewards, *steps.flags.values()]
+        warnings += fillers.unused_buffer_warnings(steps.table, arrays, context.grouped)
+    return warnings
+
+
+def _with_reading(episodes: Episodes, context: Context, warnings: list[str]) -> Episodes:
+    table, roles = context.table, context.roles
+    firsts = context.lengths.cumsum() - context.lengths
+    ids, labels = identifiers(Cells(table.take(firsts), roles["episode"][0])) if "episode" in roles else (None, [])
+    others = [role for role in roles if role not in ("observation", "action", *TYPES)]
+    columns = [Column(name, role, KINDS.get(role, "numbers")) for role in others for name in roles[role]]
+    observations = [*leaves(episodes.observations), *leaves(episodes.final_observations)]
+    reading = Reading(
+        (*(variable.column for variable in context.variables), *columns),
+        tuple(context.ignored),
+        tuple(table.findings.notes),
+        tuple(labels),
+        table.unit,
+        context.options.missing is not None and any(leaf is not None and leaf.isnan().any() for leaf in observations),
+    )
     return replace(
         episodes,
-        source_rows=as_tensor(order) if (np.diff(order) < 0).any() else None,
-        categories={each.name.strip(): each.labels for each in (*states, *choices) if each.labels is not None},
-        target_probabilities=None if target is None else as_tensor(target[order]),
+        source_rows=None if table.index is None else as_tensor(table.index),
+        categories={each.name.strip(): each.labels for each in context.variables if each.labels is not None},
+        episode_ids=None if ids is None else as_tensor(ids),
+        first_lines=as_tensor(table.line_numbers(firsts)),
+        reading=reading,
+        reading_warnings=tuple(warnings),
     )
-
-
-def _observations(
-    table: Table, roles: Mapping[str, list[str]], options: Options
-) -> tuple[list[Variable], np.ndarray, np.ndarray | None]:
-    """The observation's columns, their values side by side, and those of the next observation if it is logged."""
-    if "observation" not in roles:
-        constant = Variable("observation", np.zeros(table.rows, np.int64))
-        return [constant], constant.values, None
-    names, twins = roles["observation"], roles.get("next_observation")
-    if twins is not None:
-        if len(twins) != len(names):
-            raise InputError(f"The observation has the columns {names}, but the next observation has {twins}.")
-        by_name = {plain(twin): twin for twin in twins}
-        if all(f"next_{plain(name)}" in by_name for name in names):
-            twins = [by_name[f"next_{plain(name)}"] for name in names]
-    pairs = [read_variable(table, name, roles, twins[index] if twins else None) for index, name in enumerate(names)]
-    bare = _is_bare("observation", roles, options)
-    states = [pair[0] for pair in pairs]
-    observations = joined(states, bare)
-    following = joined([pair[1] for pair in pairs], bare) if twins else None
-    if following is not None and following.shape != observations.shape:
-        raise InputError(f"Observations have shape {observations.shape}, but next observations {following.shape}.")
-    return states, observations, following
-
-
-def _is_bare(role: str, roles: Mapping[str, list[str]], options: Options) -> bool:
-    """One column named as such is a scalar; a list or a pattern makes a vector, even of one entry."""
-    if len(roles[role]) > 1:
-        return False
-    if role in options.columns:
-        return isinstance(options.columns[role], str) and not options.columns[role].endswith("*")
-    return "_" not in plain(roles[role][0])
-
-
-def _target_probabilities(table: Table, names: list[str], labels: list[str] | None) -> tuple[np.ndarray, int | None]:
-    """The target's probabilities in the order of the actions' codes, and the first code if the names give it."""
-    first_code = None
-    suffixes = [name.strip().rpartition("_")[2] for name in names]
-    if labels is not None:
-        by_label = [[name for name in names if f"_{plain(name)}".endswith(f"_{plain(label)}")] for label in labels]
-        matched = [min(found, key=len) for found in by_label if found]
-        if sorted(matched) != sorted(names):
-            raise InputError(f"target_prob needs one column that ends in each action of {labels}, but has {names}.")
-        names = matched
-    elif len(names) > 1 and all(suffix.removeprefix("-").isdecimal() for suffix in suffixes):
-        codes = sorted(map(int, suffixes))
-        if codes != list(range(codes[0], codes[0] + len(codes))):
-            raise InputError(f"target_prob needs one column for every action from {codes[0]} to {codes[-1]}: {names}.")
-        names, first_code = [names[index] for index in np.argsort([int(suffix) for suffix in suffixes])], codes[0]
-    values = joined([Variable(name, table.numbers(name)) for name in names], bare=False).astype(np.float64)
-    wrong = (values < 0).any(1) | (np.abs(values.sum(1) - 1) > SUM_TOLERANCE)
-    if wrong.any():
-        row = int(wrong.argmax())
-        cause = "log-probabilities" if abs(np.exp(values[row].clip(max=1)).sum() - 1) < 0.1 else "logits or Q-values"
-        raise table.error(
-            row,
-            names[0],
-            f"the target's probabilities {values[row, :8].tolist()} must be at least 0 and sum to 1, with one column "
-            f"for each action. Are they {cause}?",
-        )
-    return values / values.sum(1, keepdims=True), first_code
-
-
-def _flattened(row: Mapping[Any, Any], prefix: str) -> dict[str, Any]:
-    flat: dict[str, Any] = {}
-    for key, value in row.items():
-        flat |= _flattened(value, f"{prefix}{key}_") if isinstance(value, Mapping) else {f"{prefix}{key}": value}
-    return flat

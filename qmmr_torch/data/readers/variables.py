@@ -1,51 +1,75 @@
 """The columns of a table's observations or actions as one array, and which of them are categories."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from qmmr_torch.data.arrays import chunks
 from qmmr_torch.data.layouts import infer_space
-from qmmr_torch.data.readers.cells import Table
+from qmmr_torch.data.readers.cells import TRUTHS, Cells
+from qmmr_torch.data.readers.labels import check_spelling, label_warnings
+from qmmr_torch.data.readers.names import mapping, plain
+from qmmr_torch.data.readers.options import Options, Roles
+from qmmr_torch.data.reading import Column
 from qmmr_torch.data.spaces import MAX_CATEGORIES, Space
 from qmmr_torch.errors import InputError
-
-FEW_CODES = 32  # whole numbers within this range are categories in any observation
-ROWS_PER_STATE = 5  # beyond it, an observation of one column is a category if its values recur this often
 
 
 @dataclass(frozen=True)
 class Variable:
-    """One column as [rows, ...] numbers; for text, the codes of `labels`."""
+    """One column as [rows, ...] numbers; for text, the codes of `labels`. An empty cell is NaN in either."""
 
-    name: str
+    column: Column
     values: np.ndarray
     labels: list[str] | None = None
 
+    @property
+    def name(self) -> str:
+        return self.column.name
 
-def read_variable(table: Table, name: str, roles: Mapping[str, list[str]], twin: str | None = None) -> list[Variable]:
+
+def read_variable(role: str, roles: Roles, cells: Cells, twin: Cells | None = None) -> list[Variable]:
     """Read a column, and the `twin` that holds its next value, with one set of codes, in sorted order."""
-    names = [name] if twin is None else [name, twin]
-    declared = name in roles.get("categorical", ())
+    name, both = cells.name, [cells] if twin is None else [cells, twin]
+    declared, continuous = (name in roles.get(kind, ()) for kind in ("categorical", "continuous"))
     try:
-        first = table.numbers(name) if name in roles.get("continuous", ()) else table.numbers_or_none(name)
+        first = cells.numbers(units=True) if continuous else cells.numbers_or_none()
     except InputError:
         if not declared:
             raise
         first = None
-    if first is not None and (not declared or _are_whole(first)):
-        return [Variable(name, first), *(Variable(other, table.numbers(other)) for other in names[1:])]
-    columns = [table.labels(column) for column in names]
-    labels = sorted({label for own, _ in columns for label in own})
+    if first is not None and cells.gaps and np.isnan(first).all():
+        raise InputError(f"Column {name!r} has no values at all. Leave it out of the {role}.")
+    if first is not None and (not declared or are_whole(first) or (cells.gaps and _are_whole_or_gaps(first))):
+        column = _numeric_column(cells, role, first)
+        numbers = [Variable(column, first), *(Variable(column, other.numbers(units=continuous)) for other in both[1:])]
+        # Declared codes stay as logged, unless they are too large to index, or one must stand for a gap.
+        if declared and first.ndim == 1 and not all(np.abs(each.values).max() < MAX_CATEGORIES for each in numbers):
+            return renumbered(numbers)
+        return numbers
+    labels = sorted({label for each in both for label in each.labels[0]})
     if len(labels) > MAX_CATEGORIES:
         raise InputError(f"Column {name!r} has {len(labels):,} different labels, past the limit of {MAX_CATEGORIES:,}.")
     if not declared:
-        _check_spelling(table, name, *columns[0])
+        check_spelling(cells)
+        cells.table.findings.warnings.extend(label_warnings(cells, role))
     code_of = {label: code for code, label in enumerate(labels)}
-    return [
-        Variable(column, np.array([code_of[label] for label in own])[codes], labels)
-        for column, (own, codes) in zip(names, columns, strict=True)
-    ]
+    variables = []
+    for own, codes in (each.labels for each in both):
+        lookup = np.array([code_of[label] for label in own] + [np.nan] * bool((codes < 0).any()))
+        variables.append(Variable(Column(name, role, "text"), lookup[codes], labels))
+    return variables
+
+
+def renumbered(variables: list[Variable]) -> list[Variable]:
+    """Whole numbers as labels with the codes 0, 1, 2, ..., in ascending order."""
+    known = np.unique(np.concatenate([each.values for each in variables]))
+    known = known[~np.isnan(known)]
+    if len(known) > MAX_CATEGORIES:
+        raise InputError(f"Column {variables[0].name!r} has {len(known):,} values, past the limit for a category.")
+    column, labels = replace(variables[0].column, kind="numbered labels"), [str(int(value)) for value in known]
+    codes = [np.where(np.isnan(each.values), np.nan, known.searchsorted(each.values)) for each in variables]
+    return [Variable(column, values, labels) for values in codes]
 
 
 def joined(variables: list[Variable], bare: bool) -> np.ndarray:
@@ -56,67 +80,53 @@ def joined(variables: list[Variable], bare: bool) -> np.ndarray:
     return np.concatenate(parts, axis=1)
 
 
-def observation_space(
-    variables: list[Variable], shape: tuple[int, ...], roles: Mapping[str, list[str]], finals: np.ndarray | None
-) -> Space:
-    """Decide by the values, never by how they were typed, so that 1.0 saved as 1 changes nothing."""
-    if len(shape) > 1:
-        values = variables[0].values
-        return infer_space("observations", values) if values.dtype == np.uint8 else Space(shape)
-    entries: list[Space] = []
-    alone = int(np.prod(shape)) == 1
-    for variable in variables:
-        for values in variable.values.reshape(len(variable.values), -1).T:
-            if finals is not None:
-                values = np.append(values, finals.reshape(len(finals), -1)[:, len(entries)])
-            declared = variable.labels is not None or variable.name in roles.get("categorical", ())
-            inferred = variable.name not in roles.get("continuous", ()) and _look_like_codes(values, alone)
-            entries.append(_codes(variable, values) if declared or inferred else Space(()))
-    return _side_by_side(entries, shape)
-
-
-def action_space(variables: list[Variable], shape: tuple[int, ...], roles: Mapping[str, list[str]]) -> Space:
-    """Actions are categories if they are all text or whole numbers."""
-    if all(_are_whole(variable.values) and variable.name not in roles.get("continuous", ()) for variable in variables):
-        columns = [(each, values) for each in variables for values in each.values.reshape(len(each.values), -1).T]
-        return _side_by_side([_codes(*column) for column in columns], shape)
-    if text := [variable.name for variable in variables if variable.labels is not None]:
-        raise InputError(f"Actions must be all categories or all real numbers, but only {text} are text.")
-    return Space(shape)
-
-
-def _are_whole(values: np.ndarray) -> bool:
-    return values.dtype.kind != "f" or bool((values == np.floor(values)).all())
-
-
-def _look_like_codes(values: np.ndarray, alone: bool) -> bool:
-    if not _are_whole(values):
+def is_bare(role: str, roles: Roles, options: Options) -> bool:
+    """One column named as such is a scalar; a list or a pattern makes a vector, even of one entry."""
+    if len(roles[role]) > 1:
         return False
-    span = float(values.max()) - min(0.0, float(values.min())) + 1
-    if span <= FEW_CODES:
+    if role in options.columns:
+        return isinstance(options.columns[role], str) and not options.columns[role].endswith("*")
+    return "_" not in plain(roles[role][0])
+
+
+def are_whole(values: np.ndarray) -> bool:
+    """Whether all values are whole numbers, whatever their type."""
+    if values.dtype.kind != "f":
         return True
-    return alone and span <= min(len(values), MAX_CATEGORIES) and len(np.unique(values)) * ROWS_PER_STATE <= len(values)
+    return all((block == np.floor(block)).all() for part in (values[:100], values) for _, block in chunks(part))
 
 
-def _codes(variable: Variable, values: np.ndarray) -> Space:
+def category(variable: Variable, values: np.ndarray) -> Space:
+    """The space of one entry of a variable whose `values` are codes."""
     if variable.labels is not None:
         return Space((), (len(variable.labels),))
-    return infer_space(f"Column {variable.name!r}", values.astype(np.int64))
+    low, high = int(values.min()), int(values.max())
+    if high - min(0, low) >= MAX_CATEGORIES:
+        raise InputError(
+            f"Column {variable.name!r} holds whole numbers from {low:,} to {high:,}, past the limit for codes. If they "
+            f"are ids, pass {mapping(categorical=[variable.name])}; if amounts, {mapping(continuous=[variable.name])}."
+        )
+    return infer_space(f"Column {variable.name!r}", np.array([low, high]))
 
 
-def _side_by_side(entries: list[Space], shape: tuple[int, ...]) -> Space:
+def side_by_side(entries: list[Space], shape: tuple[int, ...]) -> Space:
+    """One space from those of its entries."""
     counts = tuple(entry.counts[0] if entry.counts else 0 for entry in entries)
     starts = tuple(entry.starts[0] if entry.counts else 0 for entry in entries)
     return Space(shape, counts, starts, inferred=any(entry.inferred for entry in entries))
 
 
-def _check_spelling(table: Table, name: str, labels: list[str], codes: np.ndarray) -> None:
-    spellings: dict[str, str] = {}
-    for code, label in enumerate(labels):
-        if (other := spellings.setdefault(" ".join(label.casefold().split()), label)) != label:
-            raise table.error(
-                int((codes == code).argmax()),
-                name,
-                f"{label!r} may be the same as {other!r}. Spell them alike or, if they differ, pass "
-                f"columns={{'categorical': [{name!r}]}}.",
-            )
+def _are_whole_or_gaps(values: np.ndarray) -> bool:
+    return are_whole(np.nan_to_num(values))
+
+
+def _numeric_column(cells: Cells, role: str, values: np.ndarray) -> Column:
+    column = Column(cells.name, role, "whole numbers" if are_whole(values) else "numbers", values.shape[1:])
+    if values.dtype == bool:
+        return replace(column, kind="true or false")
+    if cells.plain_numbers is not None or values.ndim > 1 or not np.isin(np.nan_to_num(values), (0, 1)).all():
+        return column
+    spelled = {TRUTHS.get(label.casefold()): label for label in reversed(cells.labels[0])}
+    if not {"yes", "no"} & {label.casefold() for label in spelled.values()}:
+        return column if None in spelled else replace(column, kind="true or false")
+    return replace(column, kind="true or false", words=(spelled.get(0, "no"), spelled.get(1, "yes")))

@@ -101,7 +101,7 @@ def test_other_formats(read):
 
 def test_text_needs_no_extras(tmp_path):
     (tmp_path / "logs.csv").write_text(CLEAN, encoding="utf-8")
-    code = "import sys; sys.modules.update(pandas=None, pyarrow=None, h5py=None, minari=None)\n"
+    code = "import sys; sys.modules.update(pandas=None, openpyxl=None, h5py=None, minari=None)\n"
     code += "from qmmr_torch.data.loading import load; assert len(load(sys.argv[1])) == 2"
     subprocess.run([sys.executable, "-c", code, tmp_path / "logs.csv"], check=True)
 
@@ -213,6 +213,7 @@ def test_numbered_columns_sort_by_number():
     assert episodes.actions.tolist() == [[2, 0.5]]
 
 
+@pytest.mark.filterwarnings("ignore:.*counts up and starts again")
 def test_whole_numbers_are_judged_by_their_values():
     rows = np.arange(400)
     table = pd.DataFrame(
@@ -228,8 +229,10 @@ def test_whole_numbers_are_judged_by_their_values():
     chosen = load(table, {"observation": ["slot", "state"], "categorical": "state", "continuous": ["slot", "action"]})
     assert (chosen.observation_space, chosen.action_space) == (Space((2,), (0, 70)), Space(()))
     assert load(table, {"observation": "slot"}, action_space=spaces.Discrete(5)).action_space.choices == 5
-    with pytest.raises(InputError, match=r"'income'.*past the limit"):
-        load(table.assign(income=rows * 10**5), {"observation": "income", "categorical": "income"})
+    with pytest.raises(InputError, match=r"'income'.*past the limit.*categorical"):
+        load(table.assign(income=rows * 10**5), {"observation": "slot", "action": "income"})
+    ids = load(table.assign(income=rows % 2 * 10**7), {"observation": "income", "categorical": "income"})
+    assert (ids.observations[:3].tolist(), ids.categories) == ([0, 1, 0], {"income": ["0", "10000000"]})
 
 
 def test_cells_that_hold_lists_and_next_observations(read):

@@ -1,0 +1,188 @@
+"""CSV and its kin. pyarrow parses one block at a time, so only the finished columns stay in memory."""
+
+import functools
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from qmmr_torch.data.limits import check_fits
+from qmmr_torch.data.readers.dialects import SAMPLE_ROWS, Dialect, find_dialect, tidy_blocks
+from qmmr_torch.data.readers.numerals import decimal_mark
+from qmmr_torch.data.readers.options import Options
+from qmmr_torch.data.readers.table import CELL_BYTES, ROW_BYTES, Table
+from qmmr_torch.data.readers.text_files import TextFile, open_text
+
+# Their cells are labels or large counts, so they become numbers only where nothing is lost: 007 stays text.
+EXACT_ROLES = ("episode", "cluster", "time", "categorical")
+THOUSANDS = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")
+
+
+class _Irregular(Exception):
+    """The file does not have one row of the same width on every line."""
+
+
+@dataclass
+class _Column:
+    """A column that is being read: numbers for as long as every cell is one, and otherwise text.
+
+    Attributes:
+        numbers: has room for every row. None for text.
+        lost: whether it turned out to be text only after earlier blocks were kept as numbers.
+    """
+
+    numbers: np.ndarray | None
+    texts: list[pa.Array] = field(default_factory=list)
+    empty: np.ndarray | None = None
+    lost: bool = False
+
+    def add(self, cells: pa.Array, start: int, decimal: str | None) -> None:
+        if self.numbers is not None and (values := _as_numbers(cells, self.numbers.dtype, decimal)) is not None:
+            self.numbers[start : start + len(cells)] = values.to_numpy(zero_copy_only=False)
+            if cells.null_count:
+                self.empty = np.zeros(len(self.numbers), bool) if self.empty is None else self.empty
+                self.empty[start : start + len(cells)] = cells.is_null().to_numpy(zero_copy_only=False)
+            return
+        self.lost |= self.numbers is not None and start > 0
+        self.numbers = None
+        self.texts += [] if self.lost else [cells]
+
+    def finished(self, rows: int) -> Any:
+        if self.numbers is None:
+            return pa.chunked_array(self.texts, pa.string())
+        return self.numbers[:rows] if self.empty is None else np.ma.masked_array(self.numbers[:rows], self.empty[:rows])
+
+
+def delimited_table(path: Path, options: Options) -> Table:
+    """Read a table whose delimiter and header line are found by the names of its columns."""
+    file = open_text(path, options.encoding, lambda size, lines: 2 * size + lines * ROW_BYTES)
+    dialect = find_dialect(file, options)
+    names, roles = dialect.names, options.resolve(dialect.names)
+    used = {names.index(name) for columns in roles.values() for name in columns}
+    check_fits(file.size + file.lines * (ROW_BYTES + CELL_BYTES * len(used) + 8 * (len(names) - len(used))))
+    types: list[Any] = [np.float64] * len(names)
+    for name in (name for role in EXACT_ROLES for name in roles.get(role, ())):
+        types[names.index(name)] = np.int64
+    decimal = options.decimal or decimal_mark(row[at] for row in dialect.sample[:20] for at in used if at < len(row))
+    regular = dialect.delimiter != " "
+    # The first rows usually tell all. Where later ones tell otherwise, the file is read again.
+    while True:
+        try:
+            blocks = _regular_blocks(file, dialect) if regular else tidy_blocks(file, dialect)
+            columns, lines, sample = _read(blocks, file, dialect, types, decimal, used)
+        except _Irregular:
+            if not regular:
+                raise ValueError("pyarrow cannot split its rows") from None
+            regular = False
+            continue
+        mark = options.decimal or decimal_mark(sample)
+        if (mark == ",") == (decimal == ",") and not any(column.lost for column in columns):
+            break
+        types = [None if column.lost else kind for column, kind in zip(columns, types, strict=True)]
+        decimal, columns = mark, []
+    cells = [column.finished(len(lines)) for column in columns]
+    table = Table(names, len(lines), lambda name: cells[names.index(name)], lambda row: f"row {lines[row]}", lines)
+    if mark is None and dialect.delimiter == ";" and (cell := next(filter(THOUSANDS.fullmatch, sample), None)):
+        table.findings.warnings.append(
+            f"{cell!r} was read as {float(cell):g}, but files with semicolons often write thousands that way, and no "
+            "cell shows the decimal mark. Pass decimal=',' or decimal='.'."
+        )
+    return replace(table, unit="line", decimal=mark)
+
+
+def _regular_blocks(file: TextFile, dialect: Dialect) -> Iterator[tuple[bytes, Sequence[int]]]:
+    """The lines below the header as they are, with their numbers. Empty lines may only come last."""
+    line, skip, ended = dialect.header + 2, dialect.header + 1, False
+    for block in file.blocks():
+        while skip and block:
+            block, skip = block[block.index(b"\n") + 1 :], skip - 1
+        if not block or block.isspace():
+            ended |= bool(block)
+            continue
+        if ended or (b'"' in block and (block.count(b'"') % 2 or b' "' in block)):  # unclosed, or after padding
+            raise _Irregular
+        if ended := block.endswith(b"\n\n"):
+            block = block.rstrip(b"\n") + b"\n"
+        count = block.count(b"\n")
+        yield block, range(line, line + count)
+        line += count
+
+
+def _read(
+    blocks: Iterator[tuple[bytes, Sequence[int]]],
+    file: TextFile,
+    dialect: Dialect,
+    types: list[Any],
+    decimal: str | None,
+    used: set[int],
+) -> tuple[list[_Column], range | np.ndarray, list[str]]:
+    """The columns, each row's line, and cells of the `used` columns from all over the file."""
+    columns = [_Column(None if kind is None else np.empty(file.lines, kind)) for kind in types]
+    rows, stride, sample, parts = 0, 1 + file.lines // SAMPLE_ROWS, [], []
+    for block, numbers in blocks:
+        parsed = _parse(block, dialect, len(numbers))
+        for column, cells in zip(columns, parsed, strict=False):
+            column.add(cells, rows, decimal)
+        picked = range(-rows % stride, len(numbers), stride)
+        sample += [parsed[at][row].as_py() or "" for row in picked for at in used]
+        parts.append(numbers if isinstance(numbers, range) else np.array(numbers))
+        rows += len(numbers)
+    first = int(parts[0][0]) if parts else 0
+    unbroken = not parts or parts[-1][-1] == first + rows - 1
+    return columns, range(first, first + rows) if unbroken else np.concatenate(parts), sample
+
+
+def _parse(block: bytes, dialect: Dialect, rows: int) -> list[pa.Array]:
+    """A block's cells as text, column by column; an empty one is null."""
+    keys = [str(index) for index in range(dialect.width)]
+    try:
+        parsed = pyarrow.csv.read_csv(
+            pa.BufferReader(block),
+            pyarrow.csv.ReadOptions(use_threads=False, block_size=len(block) + 1, column_names=keys),
+            pyarrow.csv.ParseOptions(delimiter=dialect.delimiter, newlines_in_values=True),
+            pyarrow.csv.ConvertOptions(
+                column_types=dict.fromkeys(keys, pa.string()),
+                null_values=[""],
+                strings_can_be_null=True,
+                check_utf8=False,
+            ),
+        )
+    except pa.ArrowInvalid as error:
+        raise _Irregular from error
+    columns = [column.chunk(0) if column.num_chunks == 1 else column.combine_chunks() for column in parsed.columns]
+    if parsed.num_rows != rows or any(column.null_count < rows for column in columns[len(dialect.names) :]):
+        raise _Irregular
+    if b" " in block:
+        columns = [pc.ascii_trim_whitespace(column) for column in columns]
+    if _blank(columns[0]).any() and functools.reduce(np.logical_and, map(_blank, columns)).any():
+        raise _Irregular
+    return columns
+
+
+def _blank(cells: pa.Array) -> np.ndarray:
+    return ~(pc.binary_length(cells).to_numpy(zero_copy_only=False) > 0)  # null becomes NaN
+
+
+def _as_numbers(cells: pa.Array, kind: np.dtype, decimal: str | None) -> pa.Array | None:
+    with suppress(pa.ArrowInvalid):
+        if kind == np.int64:
+            values = _cast(cells, pa.int64())
+            return values if not cells.null_count and values.cast(pa.string()).equals(cells) else None
+        if decimal == ",":
+            if pc.any(pc.match_substring(cells, ".")).as_py():
+                return None
+            cells = pc.replace_substring(cells, ",", ".")
+        return _cast(cells, pa.float64())
+    return None
+
+
+def _cast(cells: pa.Array, kind: pa.DataType) -> pa.Array:
+    cells[:20].cast(kind)  # a cast is slow to fail on many cells
+    return cells.cast(kind)

@@ -1,0 +1,175 @@
+"""Ignored columns that say which rows belong together: ids, counters and end flags."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from qmmr_torch.data.readers.names import mapping, words
+from qmmr_torch.data.readers.suspects.context import Context, Ignored
+
+REPEATS = 0.1  # a smaller share of repeated ids changes little
+MANY_GROUPS = 20  # with fewer, a column without a telling name is taken for a category that the rows are sorted by
+END_ROLES = ("terminated", "truncated", "done")
+
+
+def rows_that_belong_together(context: Context) -> Iterator[str]:
+    """Each row was read as an episode, but an ignored column looks like an episode's id or like its steps."""
+    if context.grouped or not context.is_open("episode"):
+        return
+    start, confirm = "Each row was read as an episode of one step, but", mapping(episode=None)
+    ids = [each for each in context.columns if each.kind in ("whole", "text") and _repeats(each.counts)]
+    ids = [each for each in ids if not each.hints_at("step", "period", "time", "no step")]
+    for column in sorted(
+        ids, key=lambda each: (not each.hints_at("episode"), not each.hints_at("cluster"), -len(each.counts))
+    ):
+        counter = next((each for each in context.columns if _counts_steps(each, column)), None)
+        if counter is None and not (context.is_open("cluster") and _looks_like_id(column, context)):
+            continue
+        times = (each for each in context.columns if each.kind == "time" or each.hints_at("step", "time"))
+        order = {"step": counter.name} if counter else {"time": time.name} if (time := next(times, None)) else {}
+        yield (
+            f"{start} the {context.table.rows:,} rows share {len(column.counts):,} values of the ignored column "
+            f"{column.name!r}. If those are the episodes, pass {mapping(episode=column.name, **order)}. If each row "
+            f"is a decision of its own, pass {mapping(cluster=column.name)}, or {confirm} if rows are independent."
+        )
+        return
+    for column in context.columns if context.options.leaves_open("step") else ():
+        if column.kind in ("whole", "flag") and _starts_again(column):
+            name = context.roles.get("cluster", [...])[0]
+            advice = mapping(episode=name, step=column.name).replace("Ellipsis", "...")
+            yield (
+                f"{start} the ignored column {column.name!r} counts up and starts again, like the steps of episodes. "
+                f"Pass {advice}, or confirm one-step episodes with {confirm}."
+            )
+            return
+
+
+def ids_that_disagree(context: Context) -> Iterator[str]:
+    """An id changes within episodes that only flags marked, or several episodes share one person's id."""
+    if not context.grouped:
+        return
+    firsts = context.lengths.cumsum() - context.lengths
+    for column in context.columns:
+        if column.kind not in ("whole", "text") or not _repeats(column.counts):
+            continue
+        changes = column.values[1:] != column.values[:-1]
+        inside = changes & context.within
+        in_runs = len(column.counts) == changes.sum() + 1 >= MANY_GROUPS and not column.hints_at("period", "no step")
+        # An id that only adds boundaries to the flagged ones marks the time-outs that the flags leave out.
+        is_id = column.hints_at("episode", "cluster") or (in_runs and changes[~context.within].all())
+        if is_id and inside.any() and context.is_open("episode"):
+            yield (
+                f"The ignored column {column.name!r} looks like an episode's id, but changes within an episode, after "
+                f"{context.table.place(int(inside.argmax()))}. Pass {mapping(episode=column.name)}, or "
+                f"{mapping(episode=None)} if it is not."
+            )
+            return
+        ruled_out = not context.is_open("cluster") or context.options.columns.get("episode", "") is None
+        if column.hints_at("cluster") and not inside.any() and not ruled_out:
+            counts = np.unique(column.values[firsts], return_counts=True)[1]
+            if _repeats(counts):
+                yield (
+                    f"The {len(firsts):,} episodes share {len(counts):,} values of the ignored column {column.name!r}, "
+                    f"so they may not be independent, and the interval too narrow. Pass {mapping(cluster=column.name)}"
+                    f", or {mapping(cluster=None)} if they are independent."
+                )
+                return
+
+
+def flags_that_disagree(context: Context) -> Iterator[str]:
+    """An ignored flag marks ends or starts where no episode has them, or says that they ended another way."""
+    for column in (each for each in context.columns if each.kind == "flag"):
+        named = next((role for role in (*END_ROLES, "first", "goes on") if column.hints_at(role)), None)
+        role = named or "done"
+        ends = {"first": np.roll(column.values, -1), "goes on": ~column.values}.get(role, column.values)
+        role = "done" if role == "goes on" else role
+        if not context.is_open(role):
+            continue
+        if not context.grouped:
+            # A flag without a telling name, or with one such as "mask", must act like an end.
+            telling = named not in (None, "goes on") or _acts_as_end(ends, context)
+            if not (telling and context.is_open("episode") and context.options.leaves_open(*END_ROLES)):
+                continue
+            problem = "each row was read as an episode of one step"
+        elif named in (None, "goes on") or (role == "done" and {"terminated", "truncated"} <= set(context.roles)):
+            continue
+        elif (inside := ends[:-1] & context.within).any():
+            if "episode" in context.roles and not inside.sum() < context.within.sum() / 2:
+                continue
+            problem = f"marks a boundary after {context.table.place(int(inside.argmax()))}, within an episode"
+        elif role in ("terminated", "truncated") and "terminated" not in context.roles:
+            flagged = ends[context.lengths.cumsum() - 1]
+            if not (wrong := flagged & (context.terminated != (role == "terminated"))).any():
+                continue
+            problem = f"{wrong.sum():,} episodes that it calls {role} were not read as such"
+        else:
+            continue
+        advice = (
+            "Add its opposite as a column 'done'" if named == "goes on" else f"Pass {mapping(**{role: column.name})}"
+        )
+        yield (
+            f"The ignored column {column.name!r} looks like a flag for where episodes start or end, but {problem}. "
+            f"{advice}, or {mapping(**{role: None})} if it is not."
+        )
+
+
+def _repeats(counts: np.ndarray) -> bool:
+    return len(counts) > 1 and len(counts) <= (1 - REPEATS) * counts.sum()
+
+
+def _looks_like_id(column: Ignored, context: Context) -> bool:
+    """By its name, by rows that lie together, or by observations that carry over from row to row of one value."""
+    if column.hints_at("episode", "cluster"):
+        return True
+    if len(column.counts) < MANY_GROUPS // 4:
+        return False
+    in_runs = (column.values[1:] != column.values[:-1]).sum() + 1 == len(column.counts)
+    many = len(column.counts) >= max(MANY_GROUPS, column.counts.mean() / 2)
+    if in_runs and many:
+        return True
+    if not (in_runs or (many and (column.kind == "text" or words(column.name).endswith("id")))):
+        return False
+    order = np.argsort(column.values, kind="stable")
+    same = column.values[order][1:] == column.values[order][:-1]
+    near = context.carry_over(order[:-1][same], order[1:][same])
+    # Rows of one region resemble each other too, but neighbors no more than any others.
+    apart = min(int(column.counts.mean()) // 2, 50)
+    far = column.values[order][apart:] == column.values[order][: len(order) - apart]
+    return near > 0.3 and (many or near > 0.1 + context.carry_over(order[: len(far)][far], order[apart:][far]))
+
+
+def _counts_steps(counter: Ignored, ids: Ignored) -> bool:
+    """Whether the rows of each id have the counts 0, 1, 2, ..., or the same from another start, in any order."""
+    if counter is ids or counter.kind not in ("whole", "flag") or counter.hints_at("no step"):
+        return False
+    if len(ids.counts) < 3 or counter.counts[0] != len(ids.counts) or len(counter.counts) != ids.counts.max():
+        return False
+    order = np.lexsort((counter.values, ids.values))
+    same = ids.values[order][1:] == ids.values[order][:-1]
+    return bool((np.diff(counter.values[order].astype(np.int64))[same] == 1).all())
+
+
+def _starts_again(column: Ignored) -> bool:
+    values = column.values.astype(np.int64)
+    if column.hints_at("step"):
+        return _repeats(column.counts) and values.min() in (0, 1) and column.counts[0] >= column.counts.max()
+    if column.hints_at("no step") or len(column.counts) < 3:
+        return False
+    for counted in (values, values[::-1]):
+        restarts = counted[1:] == counted.min()
+        if restarts.sum() >= 3 and (restarts | (np.diff(counted) == 1)).all():
+            return True
+    return False
+
+
+def _acts_as_end(ends: np.ndarray, context: Context) -> bool:
+    """Whether it is set on the last row and at even distances, or where the observations stop carrying over."""
+    rows = np.flatnonzero(ends)
+    if len(rows) < 5 or ends.mean() > 0.5:
+        return False
+    distances = np.diff(rows, prepend=-1)
+    if ends[-1] and distances[0] > 2 and (distances == distances[0]).all():
+        return True
+    inner, outer = np.flatnonzero(~ends[:-1]), np.flatnonzero(ends[:-1])
+    carried = context.carry_over(inner, inner + 1)
+    return carried > 0.4 and len(outer) >= 30 and context.carry_over(outer, outer + 1) < min(0.1, carried - 0.5)

@@ -1,0 +1,109 @@
+"""A weight that was left out, and columns or rows that were taken in but do not belong."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from qmmr_torch.data.readers.cells import Cells, text_of
+from qmmr_torch.data.readers.names import mapping, words
+from qmmr_torch.data.readers.suspects.context import Context, Ignored, are_epochs
+from qmmr_torch.data.readers.times import as_moments
+from qmmr_torch.data.readers.variables import Variable, are_whole
+
+ID = re.compile(r"u?u?id|idx|index|key|no|nr|num|number")
+DATE = re.compile(r"(\w+_)?(time_?stamp|date_?time|date|ts|at)")
+ABOUT_THE_ACTION = re.compile(
+    r"(\w+_)?(time|name|label|text|description|cost|source|reason|by|score|count|q|q_values?|logits?(_\d+)?"
+    r"|dist_inputs|propensity|latency|status|version)"
+)
+TOTAL = re.compile(r"(grand |sub)?totals?:?|sum(me)?:?|gesamt|average|mean", re.IGNORECASE)
+
+
+def unused_weights(context: Context) -> Iterator[str]:
+    """An ignored column looks like the number of episodes that each logged one stands for."""
+    for column in context.columns if context.is_open("weight") else ():
+        if column.kind not in ("whole", "real") or not np.nanmin(column.values) >= 0 or not _is_weight(column, context):
+            continue
+        if (column.values[1:] != column.values[:-1])[context.within].any() and words(column.name) in ("weight", "w"):
+            continue  # a body's weight, or the like
+        advice = f"Pass {mapping(weight=column.name)}"
+        if column.hints_at("sampling rate"):
+            advice = "Add its inverse as a column, and name that with columns={'weight': ...}"
+        yield (
+            f"The ignored column {column.name!r} looks like a sampling weight, but every episode counts the same. "
+            f"{advice}, or {mapping(weight=None)} if it is not."
+        )
+        return
+
+
+def swept_in_by_prefix(context: Context) -> Iterator[str]:
+    """A default prefix, such as action_*, took in a column that only says something about the action."""
+    for role in ("observation", "action"):
+        variables = [each for each in context.variables if each.column.role == role]
+        if len(variables) < 2 or not context.options.leaves_open(role) or variables[0].column.kind == "one-hot rows":
+            continue
+        swept = [each.name for each in variables if _is_swept(each, context)]
+        if kept := [each.name for each in variables if each.name not in swept] * bool(swept):
+            everything = f"{re.split('(?<=[_. -])', swept[0].strip())[0]}*"
+            yield (
+                f"By its prefix, the {role} took in {', '.join(map(repr, swept))}, which may not be part of it. Name "
+                f"its columns, as in {mapping(**{role: kept})}, or keep all with {mapping(**{role: everything})}."
+            )
+
+
+def row_of_totals(context: Context) -> Iterator[str]:
+    """A spreadsheet's last row sums up the others."""
+    table = context.table
+    row = table.rows - 1 if table.index is None else int(table.index.argmax())
+    if table.rows < 3 or table.lines is None:
+        return
+    reward, total = float(context.rewards[row]), float(context.rewards.sum(dtype=np.float64))
+    if not np.isclose([2 * reward, table.rows * reward], total, rtol=0.01).any():
+        return
+    for name in table.names[:3]:
+        cells = Cells(table.take(np.array([row - 1, row])), name).raw
+        before, last = (text_of(cell) for cell in (cells.to_pylist() if hasattr(cells, "to_pylist") else cells))
+        if TOTAL.fullmatch(last) and before != last:
+            yield f"At {table.place(row)}, {last!r} seems to sum up the other rows, but was read as a step. Remove it."
+
+
+def _is_weight(column: Ignored, context: Context) -> bool:
+    if column.hints_at("weight", "sampling rate"):
+        return True
+    if context.grouped or column.values.min() < 1:
+        return False
+    if column.hints_at("count"):
+        # A table of counts has each combination of a few values once.
+        rows = np.column_stack(
+            [*(each.values.reshape(len(each.values), -1) for each in context.variables), context.rewards]
+        )
+        return column.kind == "whole" and are_whole(rows[:, :-1]) and len(np.unique(rows, axis=0)) == len(rows)
+    # Logs that keep every row with a reward, and one in k of the others.
+    paid = context.rewards != 0
+    rest = column.values[~paid]
+    return min(paid.sum(), len(rest)) >= 10 and bool((column.values[paid] == 1).all() and rest.min() == rest.max() > 2)
+
+
+def _is_swept(variable: Variable, context: Context) -> bool:
+    suffix, values = words(variable.name).partition("_")[2], variable.values
+    if values.ndim > 1:
+        return variable.column.role == "action" and bool(ABOUT_THE_ACTION.fullmatch(suffix))
+    if DATE.fullmatch(suffix) or ("time" in suffix and are_epochs(values)):
+        return True
+    if variable.column.role == "action" and ABOUT_THE_ACTION.fullmatch(suffix):
+        return True
+    if re.fullmatch(r"next(_\d+)?|\d+_next", suffix) or f"{words(variable.name)}".removesuffix("_next") in (
+        words(each.name) for each in context.variables if each is not variable and suffix.endswith("_next")
+    ):
+        return True
+    if ID.fullmatch(suffix):
+        return len(np.unique(values)) >= 0.9 * len(context.lengths)
+    return variable.column.kind == "text" and _holds_dates(Cells(context.table, variable.name, gaps=True))
+
+
+def _holds_dates(cells: Cells) -> bool:
+    try:
+        return as_moments(cells) is not None and len(cells.labels[0][0]) > len("12:30:00")
+    except ValueError:
+        return False
