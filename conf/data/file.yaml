@@ -1,2 +1,2 @@
-# A file, or a Minari id or folder.
+# A file, a folder of parts, or a Minari id or folder.
 path: ???

@@ -1,6 +1,7 @@
 """Where a run's logs come from, and the true value where there is an environment to measure it in."""
 
 import math
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +10,7 @@ from qmmr_torch.cli.building import build, build_policy, build_space
 from qmmr_torch.data.collection import collect
 from qmmr_torch.data.episodes import Episodes
 from qmmr_torch.data.loading import load
+from qmmr_torch.data.reading import ReadingWarning
 from qmmr_torch.errors import InputError
 from qmmr_torch.policies import Uniform
 
@@ -44,10 +46,11 @@ class Source:
         data = self._data
         if data["path"] is not None:
             if data["horizon"] is not None:
-                raise InputError("data.horizon limits episodes while they are collected. For a file, use horizon=.")
+                raise InputError("data.horizon limits episodes while they are collected. For a file, use horizon=...")
             options = {name: data[name] for name in _READING}
             options |= {name: build_space(data[name], f"data.{name}") for name in _READING if name.endswith("_space")}
-            return load(str(data["path"]), self._columns, **options)
+            with warnings.catch_warnings(action="ignore", category=ReadingWarning):  # each program prints them itself
+                return load(str(data["path"]), self._columns, **options)
         policy = build_policy(behavior, key, default=self.task.behavior if self.task else Uniform())
         limits = data["horizon"], horizon, self.task.horizon if self.task else None
         horizon = next((limit for limit in limits if limit is not None), None)

@@ -4,7 +4,18 @@ from qmmr_torch.policies.distributions import Deterministic
 from qmmr_torch.policies.exploration import EpsilonGreedy, Uniform
 from qmmr_torch.policies.exported import Exported
 from qmmr_torch.policies.functions import Function
+from qmmr_torch.policies.named import Named
 from qmmr_torch.policies.sb3 import StableBaselines
 from qmmr_torch.policies.tables import PerRow, Table
 
-__all__ = ["Deterministic", "EpsilonGreedy", "Exported", "Function", "PerRow", "StableBaselines", "Table", "Uniform"]
+__all__ = [
+    "Deterministic",
+    "EpsilonGreedy",
+    "Exported",
+    "Function",
+    "Named",
+    "PerRow",
+    "StableBaselines",
+    "Table",
+    "Uniform",
+]

@@ -70,7 +70,8 @@ def test_version_2_keeps_the_sampling_and_the_reading(tmp_path):
     )
     logs.save(tmp_path / "logs.npz")
     assert np.load(tmp_path / "logs.npz")["format_version"] == 2
-    assert_same(load(tmp_path / "logs.npz"), logs)
+    with pytest.warns(UserWarning, match="A doubt"):
+        assert_same(load(tmp_path / "logs.npz"), logs)
 
 
 def test_mapping_copies_nothing_and_needs_no_memory(tmp_path, monkeypatch):

@@ -96,7 +96,7 @@ def _written_moments(cells: Cells) -> list[np.ndarray]:
     refuse(zoned != zoned[0], "cannot be put in order with the others: some have a time zone, and some have none")
     zones = parts.field("zone").dictionary_encode()
     names = zones.dictionary.to_pylist()
-    zone_hours = np.array([ZONE_HOURS.get(name, np.nan if len(names) > 1 else 0) for name in names])
+    zone_hours = np.array([ZONE_HOURS.get(name, np.nan if len(names) > 1 else 0) for name in names], np.float64)
     offsets = zone_hours[zones.indices.to_numpy()] * 60
     refuse(np.isnan(offsets), "has an unknown time zone. Write it as an offset, such as +09:00")
     offsets += np.where(_has(parts, "sign", "-"), -1, 1) * (_numbers(parts, "hours") * 60 + _numbers(parts, "minutes"))

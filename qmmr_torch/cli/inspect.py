@@ -1,0 +1,29 @@
+"""qmmr-inspect: how logs are read, before anything is estimated from them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from omegaconf import DictConfig
+
+from qmmr_torch.cli.advice import as_overrides
+from qmmr_torch.cli.entry import plain, run_program
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    run_program("inspect", _inspect, arguments)
+
+
+def _inspect(config: DictConfig) -> None:
+    from qmmr_torch.cli.sources import Source
+
+    source = Source(plain(config)["data"])
+    episodes = source.logs({}, "policy")
+    # Only the advice is reworded, as names and labels are the user's own text.
+    reading = replace(episodes.reading, notes=tuple(map(as_overrides, episodes.reading.notes)))
+    print(f"{source}\n{replace(episodes, reading=reading, reading_warnings=()).describe()}\n")
+    for warning in episodes.reading_warnings:
+        print(f"Warning: {as_overrides(warning)}\n")
+    if episodes.reading_warnings:
+        print("No estimate from these logs is reliable until each warning is answered.")
+    else:
+        print("Nothing in the logs contradicts this reading.")
