@@ -51,8 +51,13 @@ hydra:
         qmmr-benchmark mode=ranking                                       order families of policies
         qmmr-benchmark mode=speed                                         time and memory
         qmmr-benchmark mode=paper                                         the experiments on the paper's claims
-
-      Estimators: qmmr, qmmr_stationary, d3rlpy, the variants below, and the baselines on_policy, is, pdis, wis,
-      wpdis, tabular_fqe, linear_fqe, neural_fqe, wdr, mwl and pooled_fqe.
-      Tasks: cartpole, pendulum, frozenlake, sepsis, acrobot, taxi, wide, drone, clicks, few, wobble, sag, inventory,
-      docking, lake8. For agents: hopper, halfcheetah, lunarlander, walker2d, each also as in hopper-single or hopper-mixed.
+    footer: |
+      Main settings:
+        mode=accuracy        or agents (with agents=CLONE), ranking, speed, paper
+        out=FOLDER           a rerun makes only the missing records; rerun=true makes them all again
+        seeds=20             how many, from first_seed=0
+        estimators=[...]     qmmr, qmmr_stationary, d3rlpy, a variant, "baselines", or some of those: on_policy, is,
+                             pdis, wis, wpdis, tabular_fqe, linear_fqe, neural_fqe, wdr, mwl, pooled_fqe
+        tasks=[...]          "all", or cartpole, pendulum, frozenlake, sepsis, acrobot, taxi, wide, drone, clicks, few,
+                             wobble, sag, inventory, docking, lake8
+                             with agents: hopper, halfcheetah, lunarlander, walker2d, or one kind of logs: hopper-mixed

@@ -75,8 +75,9 @@ def _locate(where: Any, width: int, setting: Setting) -> Masks:
         return Masks(lambda observations, rows: caller(observations, 0), width)
     if isinstance(where, str) and where in keys:
         return Masks(lambda parts, rows: parts[where], width, lambda parts: _only_part(parts, where))
-    if isinstance(layout, Space) and isinstance(where, Sequence) and not isinstance(where, str):
-        columns = [_position(column, layout) for column in where]
+    if isinstance(layout, Space) and isinstance(where, Sequence):
+        where = [where] if isinstance(where, str) else where
+        columns = [position for column in where for position in _positions(column, layout, setting)]
         others = [column for column in range(layout.size) if column not in columns]
         return Masks(lambda flat, rows: flat.flatten(1)[:, columns], width, lambda flat: flat.flatten(1)[:, others])
     has = f"the keys {keys}" if keys else "no keys"
@@ -88,10 +89,17 @@ def _only_part(parts: dict[str, Observations], mask_key: str) -> Observations:
     return next(iter(rest.values())) if len(rest) == 1 else rest
 
 
-def _position(column: object, space: Space) -> int:
-    if isinstance(column, Integral) and -space.size <= int(column) < space.size:
-        return int(column) % space.size
-    raise InputError(f"action_masks has {column!r}, but the observation's columns are 0 to {space.size - 1}.")
+def _positions(column: object, space: Space, setting: Setting) -> range:
+    """The entries of a flat observation that a column's position or its name in the table stands for."""
+    if isinstance(column, Integral) and 0 <= int(column) < space.size:
+        return range(int(column), int(column) + 1)
+    named, first = {}, 0
+    for each in [] if setting.episodes is None else setting.episodes.reading.of("observation"):
+        named[each.name.strip()], first = range(first, first + each.size), first + each.size
+    if isinstance(column, str) and column in named:
+        return named[column]
+    names = f", named {list(named)[:30]}" if named else ""
+    raise InputError(f"action_masks has {column!r}, but the observation's columns are 0 to {space.size - 1}{names}.")
 
 
 def _check_flags(values: Tensor, rows: Tensor) -> None:

@@ -20,9 +20,17 @@ def as_tensor(numbers: Any, name: str) -> Tensor:
     try:
         return torch.from_numpy(np.array(numbers, order="C"))
     except (TypeError, ValueError, RuntimeError) as error:
+        hint = " A policy that answers in labels is qmmr_torch.policies.Named(function)." * _is_text(numbers)
         raise InputError(
-            f"{name} must be one rectangular array of numbers, not this {type(numbers).__name__}."
+            f"{name} must be one rectangular array of numbers, not this {type(numbers).__name__}.{hint}"
         ) from error
+
+
+def _is_text(values: Any) -> bool:
+    try:
+        return isinstance(np.asarray(values).flat[0], str)
+    except (TypeError, ValueError, IndexError, RuntimeError):
+        return False
 
 
 def checked_probabilities(values: Tensor, name: str, place: Callable[[int], str] = "row {}".format) -> Tensor:

@@ -12,6 +12,7 @@ from qmmr_torch.errors import InputError
 from qmmr_torch.policies.binding import Adapter, Policy, Setting
 from qmmr_torch.policies.calling import seeded
 from qmmr_torch.policies.distributions import Deterministic, NoDensity
+from qmmr_torch.policies.relabelling import relabelled
 from qmmr_torch.policies.sb3 import StableBaselines, is_stable_baselines
 from qmmr_torch.policies.tables import PerRow
 from qmmr_torch.policies.widening import needed_space
@@ -28,13 +29,11 @@ def as_policy(
     action space that was only inferred from them grows to hold the policy's actions: see `Policy.action_space`.
     """
     setting = Setting(observation_space, action_space, episodes)
-    bound = _bind(policy, setting)
+    bound = policy if isinstance(policy, Policy) else relabelled(_bind(policy, setting), setting)
     return replace(bound, action_space=needed_space(bound, setting))
 
 
 def _bind(policy: object, setting: Setting) -> Policy:
-    if isinstance(policy, Policy):
-        return policy
     if isinstance(policy, Adapter):
         return policy.bind(setting)
     if is_stable_baselines(policy):

@@ -40,9 +40,9 @@ class StableBaselines(Adapter):
         deterministic: as in `model.predict`, so a DQN that is not deterministic explores at its last rate.
         vec_normalize: a `VecNormalize` or its file, or False for none. By default, the one that the model is attached
             to, if any.
-        action_masks: for MaskablePPO, where the observations hold the mask: a key of a Dict, a list of column
-            positions, or a function of the observations. By default the key "action_mask", or else the masks that
-            were logged with the episodes. False allows every action.
+        action_masks: for MaskablePPO, where the observations hold the mask: a key of a Dict, a list of columns
+            by name or position, or a function of the observations. By default the key "action_mask", or else the
+            masks that were logged with the episodes. False allows every action.
     """
 
     model: Any

@@ -137,3 +137,10 @@ def test_an_unbounded_box_has_no_uniform_policy_and_a_pickled_table_is_not_opene
     np.save(tmp_path / "objects.npy", ROWS.astype(object))
     with pytest.raises(InputError, match="Cannot read"):
         Target(PerRow(tmp_path / "objects.npy"), logs(Discrete(3)))
+
+
+def test_labels_as_actions_point_to_named(logs):
+    with pytest.raises(InputError, match="Named"):
+        probabilities(
+            Function(lambda x: np.where(x[:, 0] > 0, "call", "wait"), "actions", numpy=True), logs(Discrete(2))
+        )

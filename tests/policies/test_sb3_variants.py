@@ -6,13 +6,14 @@ import zipfile
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from gymnasium.spaces import Box, Dict, Discrete, MultiBinary, MultiDiscrete
 from sb3_contrib import ARS, QRDQN, TQC, TRPO, MaskablePPO
 from stable_baselines3 import PPO, TD3
 
-from qmmr_torch.errors import InputError
+from qmmr_torch import InputError, load
 from qmmr_torch.policies import StableBaselines
 from qmmr_torch.policies.target import Target
 from tests.policies.test_sb3 import PIXELS, TORQUE, VECTOR, Noise, agent, chosen, observed
@@ -79,11 +80,15 @@ def test_a_mask_applies_wherever_it_was_logged(logs):
         free = model.policy.get_distribution(torch.from_numpy(seen)).distribution.probs
     expected = torch.nn.functional.normalize(free * torch.from_numpy(MASKS), p=1)
     plain, parts = logs(actions, VECTOR, seen), Dict(state=VECTOR, action_mask=MultiBinary(3))
+    table = pd.DataFrame(np.hstack([MASKS, seen]), columns=list("abcxyz"))
+    table = table.assign(action=MASKS.argmax(1), reward=0.0)
     for episodes, where in [
         (replace(plain, action_masks=torch.from_numpy(MASKS)), None),
         (logs(actions, parts, {"state": seen, "action_mask": MASKS.astype(np.int8)}), None),
         (logs(actions, None, {"state": seen, "stock": MASKS.astype(np.float32)}), "stock"),
         (logs(actions, None, np.hstack([MASKS, seen])), [0, 1, 2]),
+        (load(table, {"observation": list("abcxyz")}), list("abc")),
+        (load(table, {"observation": list("xyz"), "action_mask": list("abc")}), None),
     ]:
         target = Target(StableBaselines(model, action_masks=where), episodes)
         torch.testing.assert_close(target.mix(episodes.observations, 0, torch.arange(20)).probabilities, expected)
@@ -108,7 +113,7 @@ def test_missing_and_wrong_masks_are_refused(logs):
     model, episodes = agent(MaskablePPO, VECTOR, Discrete(3)), logs(Discrete(3))
     for policy, message in [
         (model, "another policy without them"),
-        (StableBaselines(model, action_masks="stock"), "names no part"),
+        (StableBaselines(model, action_masks=3), "names no part"),
         (StableBaselines(model, action_masks=[0, 1]), r"shape \[6, 3\]"),
         (StableBaselines(model, action_masks=[0, 1, 7]), "columns are 0 to 2"),
         (StableBaselines(model, action_masks=[0, 1, 2]), "mask of logged step 0"),
