@@ -9,9 +9,11 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 PYTHON_BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
-COMMAND = re.compile(r"^\s*(?:\$ )?(?:\.venv/bin/)?qmmr-(collect|train|compare|benchmark) (.*=.*)$", re.MULTILINE)
+COMMAND = re.compile(
+    r"^\s*(?:\$ )?(?:\.venv/bin/)?qmmr-(collect|inspect|train|compare|benchmark) (.*=.*)$", re.MULTILINE
+)
 
 
 def holding(pattern, paths=PAGES):
@@ -19,7 +21,7 @@ def holding(pattern, paths=PAGES):
     return pytest.mark.parametrize("page", paths, ids=lambda path: path.name)
 
 
-@holding(PYTHON_BLOCK)
+@holding(PYTHON_BLOCK, [page for page in PAGES if page.name != "tutorial.md"])  # which test_package.py follows
 def test_python_blocks_run_in_order(page, tmp_path, monkeypatch):
     text, script = page.read_text(encoding="utf-8"), ""
     for block in PYTHON_BLOCK.finditer(text):  # each on the lines that it has in the page, for the traceback
@@ -39,6 +41,13 @@ def test_commands_name_real_settings(page, capsys):
             overrides = [word for word in words if "=" in word]
             importlib.import_module(f"qmmr_torch.cli.{program}").main([*overrides, "--cfg", "job"])
             assert capsys.readouterr().out
+
+
+def test_the_reference_has_every_public_name():
+    listed = set(re.findall(r"^::: (\S+)", (ROOT / "docs" / "reference.md").read_text(encoding="utf-8"), re.MULTILINE))
+    packages = ("qmmr_torch", "qmmr_torch.policies", "qmmr_torch.baselines", "qmmr_torch.population")
+    public = {f"{package}.{name}" for package in packages for name in importlib.import_module(package).__all__}
+    assert public - listed == {"qmmr_torch.baselines.BASELINES"}
 
 
 def test_links_lead_to_files():

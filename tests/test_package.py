@@ -16,6 +16,8 @@ import pytest
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
+from qmmr_torch import __version__
+
 ROOT = Path(__file__).parents[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 
@@ -63,7 +65,7 @@ def check_training(programs, folder):
     assert done.stderr == ""
 
 
-def test_wheel_holds_every_file_and_runs(tmp_path):
+def test_wheel_holds_every_file_and_the_tutorial_works_from_it(tmp_path):
     source = tmp_path / "source"
     for name in ("qmmr_torch", "conf"):
         shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
@@ -77,7 +79,10 @@ def test_wheel_holds_every_file_and_runs(tmp_path):
     assert shipped == expected >= {"qmmr_torch/py.typed", "conf/train.yaml"}
 
     programs = install(wheel, tmp_path / "venv")
-    check_training(programs, tmp_path / "empty")
+    (tmp_path / "empty").mkdir()
+    run(
+        programs / "python", "-I", ROOT / "tests" / "tutorial.py", ROOT / "docs" / "tutorial.md", cwd=tmp_path / "empty"
+    )
     for name in PROJECT["scripts"]:
         assert name in run(programs / name, "--help", cwd=tmp_path).stdout
     assert "'launchers' extra" in run(programs / "qmmr-train", "launcher=joblib", cwd=tmp_path, status=2).stderr
@@ -86,6 +91,24 @@ def test_wheel_holds_every_file_and_runs(tmp_path):
 @pytest.mark.skipif(not (ROOT / ".git").exists(), reason="not a git checkout")
 def test_install_from_git_runs(tmp_path):
     check_training(install(f"git+{ROOT.as_uri()}", tmp_path / "venv"), tmp_path / "empty")
+
+
+def test_the_version_is_the_same_everywhere():
+    assert f"\nversion: {__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
+    assert (ROOT / "CHANGELOG.md").read_text(encoding="utf-8").split("\n## ")[1].startswith(f"{__version__}\n")
+
+
+@pytest.mark.skipif(shutil.which("make") is None, reason="needs make")
+def test_make_refuses_a_wrong_python_and_replaces_a_wrong_environment(tmp_path):
+    for name in ("Makefile", "pyproject.toml", "constraints.txt"):
+        shutil.copy(ROOT / name, tmp_path)
+    assert "needs Python 3.11 to 3.13" in run("make", "run", "PYTHON=false", cwd=tmp_path, status=2).stderr
+    assert not (tmp_path / ".venv").exists()
+    (tmp_path / ".venv").mkdir()
+    for name in ("pyvenv.cfg", "run.installed"):  # up to date, but with no interpreter that works
+        (tmp_path / ".venv" / name).touch()
+    plan = run("make", "--dry-run", "run", cwd=tmp_path).stdout
+    assert plan.index("venv --clear") < plan.index("pip install") < plan.index("qmmr-train")
 
 
 def test_pins_lie_within_the_ranges():

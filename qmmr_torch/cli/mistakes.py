@@ -4,6 +4,7 @@ import difflib
 import re
 import shlex
 from collections.abc import Sequence
+from contextlib import suppress
 
 from hydra.errors import HydraException, InstantiationException, MissingConfigException
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
@@ -70,18 +71,19 @@ def _corrected(word: str, program: str, command: list[str]) -> list[str]:
         return [f"+{word}"]
     if key == "policy" and (reader := _POLICY_FILES.get(value.rpartition(".")[2])):
         return [f"policy={reader[0]}", f"policy.{reader[1]}={value}"]
-    if (translated := as_overrides(word)) != word:
-        try:
-            return shlex.split(translated)
-        except ValueError:
-            return [word]
-    owner, _, argument = key.rpartition(".")
-    group = "policy" if owner == "behavior" or owner.startswith("policies.") else owner
+    python = word.removeprefix("data.")
+    if "data" in known and (key not in known or "(" in value or "{'" in value) and as_overrides(python) != python:
+        with suppress(ValueError):
+            return shlex.split(as_overrides(python))
     if key in known or "@" in key:
         return [word]
+    owner, _, name = key.rpartition(".")
+    group = "policy" if owner == "behavior" or owner.startswith("policies.") else owner
     if group in catalog.BUILT and owner.split(".")[0] in known:
-        return _with_option(word, group, owner, argument, command)
-    close = [each for each in known if each.endswith(f".{key}")] or difflib.get_close_matches(key, known, 1, 0.75)
+        return _with_option(word, group, owner, name, command)
+    beside = {each.rpartition(".")[2]: each for each in known if each.rpartition(".")[0] == owner}
+    close = [each for each in known if each.endswith(f".{name}")]
+    close += [beside[each] for each in difflib.get_close_matches(name, list(beside), 1, 0.75)]
     return [f"{close[0]}={value}"] if close else [word]
 
 

@@ -158,7 +158,7 @@ def _reworded(outcome: Result | Comparison, settings: Settings, source: Source) 
         return replace(
             result,
             policy=name or result.policy,
-            logs=f"{source}\n{result.logs}",
+            logs=f"{source}\n{as_overrides(result.logs)}",
             warnings=[as_overrides(each, key) for each in result.warnings],
             notes=[as_overrides(each, key) for each in result.notes],
         )

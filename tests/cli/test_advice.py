@@ -73,7 +73,9 @@ def test_any_column_name_survives_the_shell_and_hydra():
         ("train horizen=3 path=a.csv reward=click", "horizon=3 data.path=a.csv data.columns.reward=click"),
         ("train discriminator.rank=8", "discriminator=kernel discriminator.rank=8"),
         ("train value_network=false", "discriminator.value_network=false"),
-        ("train policy=sb3 policy.model=a.zip zebra=1", None),
+        ("train data.columns={'step':None} data.colums=a", "data.columns.step=null data.columns=a"),
+        ("benchmark episodes=5 seedz=2", "episodes=5 seeds=2"),
+        ("train policy=sb3 policy.model=a.zip zebra=1 data.columns.foo=a", None),
     ],
 )
 def test_corrections(typed, meant):
