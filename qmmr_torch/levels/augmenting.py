@@ -44,6 +44,15 @@ def augment(
     return augmented, [blinded(policy) for policy in policies]
 
 
+def with_action_masks(episodes: Episodes, policies: Sequence[object]) -> tuple[Episodes, Sequence[object]]:
+    """Logged masks decide what the policies do, and so are part of the state. A final state has none, and is unknown."""
+    masks = episodes.action_masks
+    if masks is None:
+        return episodes, policies
+    layout = Space(masks.shape[1:], counts=(2,) * masks.shape[1])
+    return augment(replace(episodes, final_observations=None), policies, masks, masks[:0], layout)
+
+
 def separate(tree: Any) -> tuple[Any, tuple[Any, ...]]:
     """Observations or their layout as logged, and all that `augment` added to them."""
     if not (isinstance(tree, dict) and tree.keys() == {LOGGED, ADDED}):

@@ -45,19 +45,15 @@ def resolve_device(device: str | torch.device) -> torch.device:
 def full_precision() -> Iterator[None]:
     """Compute float32 products in float32, whatever the caller has allowed, and restore the caller's settings after.
 
-    TF32 and autocast keep 10 bits or fewer, and a Gram matrix of such products is not positive definite.
+    TF32 and autocast keep 10 bits or fewer, and a Gram matrix of such products is not positive definite. Convolutions
+    are left as they are: they only make features, which need not be precise.
     """
+    products = (getattr(backend, "matmul", None) for backend in (torch.backends.cuda, torch.backends.mkldnn))
+    switches: list[Any] = [each for each in products if hasattr(each, "fp32_precision")]
     with ExitStack() as stack:
-        if hasattr(torch.backends.cuda.matmul, "fp32_precision"):
-            backends: Any = torch.backends
-            switches = (backends.cuda.matmul, backends.cudnn.conv, backends.mkldnn.matmul, backends.mkldnn.conv)
-            for switch in switches:
-                stack.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
-        else:
-            switches = ()
-            stack.callback(setattr, torch.backends.cudnn, "allow_tf32", torch.backends.cudnn.allow_tf32)
-            torch.backends.cudnn.allow_tf32 = False
-        # torch has an older switch beside those, and refuses to read it if the caller has set the newer ones alone.
+        for switch in switches:
+            stack.callback(_restore, switch, switch.fp32_precision)
+        # torch has an older switch beside those, and refuses to read it while they disagree. So both are set.
         with suppress(RuntimeError):
             stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
             torch.set_float32_matmul_precision("highest")
@@ -67,6 +63,13 @@ def full_precision() -> Iterator[None]:
             if torch.is_autocast_enabled(kind):
                 stack.enter_context(torch.autocast(kind, enabled=False))
         yield
+
+
+def _restore(switch: Any, precision: str) -> None:
+    """A switch that is not set shows its parent's value, and should go on following it."""
+    switch.fp32_precision = "none"
+    if switch.fp32_precision != precision:
+        switch.fp32_precision = precision
 
 
 def on_host_if_needed(function: Callable[..., Any]) -> Callable[..., Any]:

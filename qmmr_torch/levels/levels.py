@@ -242,10 +242,6 @@ class Levels(_Placed):
         usable = self.episodes.final_observations is not None and not any(target.per_row for target in self.targets)
         return ~self.episodes.terminated & usable
 
-    @property
-    def cut_with_state(self) -> Tensor:
-        return self.truncated_with_state
-
     def loses_states(self, step: int) -> bool:
         """Whether an episode was truncated after this step, before the horizon and in an unknown state."""
         return step + 1 < self.horizon and self._lost[step] > 0

@@ -8,7 +8,7 @@ import torch
 from torch.distributions import Categorical
 
 import qmmr_torch as qmmr
-from qmmr_torch.levels.augmenting import augment, recent_steps, separate
+from qmmr_torch.levels.augmenting import augment, recent_steps, separate, with_action_masks
 from tests.evaluation.worlds import FIXED, SMALL, flat, leaning, walk, walk_logs
 
 
@@ -31,6 +31,17 @@ def test_policies_see_what_they_saw_after_any_number_of_additions():
     logged, (first, second) = separate(most.observations)
     assert logged is logs.observations
     assert torch.equal(first, -second)
+
+
+def test_logged_masks_join_the_state():
+    """The second action is allowed only in the better half of the rows, which nothing else tells apart."""
+    random = np.random.default_rng(0)
+    allowed = random.random(400) < 0.5
+    actions = allowed * random.integers(2, size=400)
+    logs = flat(np.zeros((400, 1), int), actions[:, None], 1.0 * (allowed + actions)[:, None])
+    logs = replace(logs, action_masks=torch.tensor(np.stack([allowed | True, allowed], 1)))
+    logs, [policy] = with_action_masks(logs, [np.stack([1.0 - allowed, 1.0 * allowed], 1)])
+    assert qmmr.evaluate(logs, policy, **FIXED).estimate == pytest.approx(2 * allowed.mean(), abs=1e-3)
 
 
 @pytest.mark.parametrize("stationary", [False, True])
