@@ -7,11 +7,14 @@ from qmmr_torch.data.spaces import map_leaves
 from qmmr_torch.discriminators.encoding import TABLE, action_columns, listed_states, state_columns, state_numbers
 from qmmr_torch.levels.levels import Level, Levels
 from qmmr_torch.uncertainty.kinds import ActionKinds
+from qmmr_torch.uncertainty.logging_policy import never_logged
+from qmmr_torch.uncertainty.rows import Rows
 
 _VISITS_AN_ACTION = 16  # fewer visits than this do not show that the logging policy avoids an action
 _QUERIES, _REFERENCES = 512, 8192
 _NEIGHBORS = 64
 _CHANCE_SHARE = 0.03  # the neighbors miss an action about this often by chance
+_COUNTED_SHARE = 0.95
 _CHUNK = 2**20
 
 
@@ -19,17 +22,19 @@ class Support:
     """Collects levels, and then gives [horizon, P]: the target's probability of such an action at each step.
 
     An action is lacking if the logs never have it at all, at a well-filled step, or in an often visited state. States
-    that do not repeat are judged by their nearest logged neighbors, on a sample.
+    that do not repeat are judged by their nearest logged neighbors, on a sample, and by a model of the logging policy.
     """
 
     def __init__(self, run: Levels, discriminator: object = None, pooled: bool = False) -> None:
-        self._run, self._kinds, self._pooled = run, ActionKinds.of(run, discriminator), pooled
-        self._lacking = run.zeros(run.horizon, len(run.targets))
+        self._run, self._kinds = run, ActionKinds.of(run, discriminator)
+        self._lacking, self._departing = run.zeros(2, run.horizon, len(run.targets))
         self._steps = run.group.count(int(run.episodes.lengths.clamp(max=run.horizon).sum()))
         self._queries: list[tuple[Tensor, ...]] = []
         self._states = listed_states(run) if run.targets[0].exact else None
         if run.targets[0].exact:
             self._actions, self._visits, self._pairs = self._count()
+        counted = self._states is not None and self._mostly_visited()
+        self._departures = [None if counted else never_logged(run, each, self._kinds, pooled) for each in run.targets]
 
     def add(self, level: Level, previous: Tensor) -> None:
         """`previous` [m, P] is the target's weight on the level's states."""
@@ -37,6 +42,10 @@ class Support:
             lacking = self._never_taken(level)
             shares = torch.stack([(self._kinds.summed(mix.probabilities) * lacking).sum(1) for mix in level.mixes], 1)
             self._add(self._lacking, level.steps, shares * previous.clamp(min=0) / level.count)
+        for policy, departure in enumerate(self._departures):
+            if departure is not None:
+                shares = _at_level(level, *departure) * previous[:, policy].clamp(min=0) / level.count
+                self._add(self._departing[:, policy], level.steps, shares)
         if self._states is None:
             most = max(1, _QUERIES * level.size // self._steps)
             rows, share = level.sample(most), min(1, most / level.size)
@@ -53,12 +62,12 @@ class Support:
 
     def finish(self) -> Tensor:
         total = self._run.group.total
-        lacking = total(self._lacking)
+        lacking = total(self._lacking).maximum(total(self._departing).clamp(max=1))
         if not self._queries:
             return lacking
         rows, steps, weights, *mixes = map(torch.cat, zip(*self._queries, strict=True))
         far = total(self._add(torch.zeros_like(lacking), steps, weights * self._far(rows, mixes)))
-        return lacking.maximum(far * (far.sum(0) > _CHANCE_SHARE * total(weights.sum(0))))
+        return lacking.maximum(far.clamp(max=1) * (far.sum(0) > _CHANCE_SHARE * total(weights.sum(0))))
 
     def _add(self, curve: Tensor, steps: Tensor, shares: Tensor) -> Tensor:
         return curve.index_add_(0, steps.clamp(max=len(curve) - 1).to(curve.device), shares.to(curve.dtype))
@@ -76,6 +85,13 @@ class Support:
                 count += seen.bincount(minlength=len(count))
         actions, visits, pairs = (run.group.total(count).to(run.device) for count in counts)
         return actions, visits, pairs
+
+    def _mostly_visited(self) -> bool:
+        """Whether the counts alone can judge nearly all logged steps."""
+        if not self._run.targets[0].exact:
+            return False
+        often = self._visits >= _VISITS_AN_ACTION * self._kinds.count
+        return bool((self._visits * often).sum() >= _COUNTED_SHARE * self._visits.sum())
 
     def _never_taken(self, level: Level) -> Tensor:
         """[m or 1, actions]."""
@@ -108,3 +124,13 @@ class Support:
         offered = (action_columns(each, run.action_space, run.wide) for each in mixes[:policies])
         beyond = (((codes < low - margin) | (codes > high + margin)).any(2) for codes in offered)
         return torch.stack([(far * each).sum(1) for far, each in zip(beyond, mixes[policies:], strict=True)], 1)
+
+
+def _at_level(level: Level, held_out: Rows, values: Tensor) -> Tensor:
+    """[m]: the values of the level's held-out rows, scaled to stand for all rows, and 0 for the others."""
+    if not len(values):
+        return level.zeros(len(level.owners))
+    rows = held_out.rows
+    places = torch.searchsorted(rows, level.rows).clamp(max=len(rows) - 1)
+    found = (rows[places] == level.rows) & (held_out.owners[places] == level.owners)
+    return values[places] * found.to(level.device) * (2 / held_out.share)

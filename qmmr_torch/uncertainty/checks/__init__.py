@@ -14,9 +14,13 @@ from qmmr_torch.uncertainty.checks import (
     cross_check,
     dominant_episodes,
     few_episodes,
+    fitted_target,
+    hidden_state,
+    imbalance,
     matching,
     overflow,
     reading,
+    target_memory,
     thin_logs,
     time_dependence,
     unsupported,
@@ -35,6 +39,10 @@ CHECKS: tuple[Callable[[Case], Iterable[str]], ...] = (
     matching.check,
     time_dependence.check,
     cross_check.check,
+    target_memory.check,
+    hidden_state.check,
+    imbalance.check,
+    fitted_target.check,
 )
 
 
