@@ -79,7 +79,8 @@ def _help(name: str, overrides: list[str]) -> str:
     groups = [group for group in ("data", *catalog.BUILT) if group in config] + ["launcher"]
     listed = "".join(f"  {group}: {', '.join(catalog.options(group))}\n" for group in groups)
     text = Template(config.hydra.help.template).safe_substitute(APP_CONFIG_GROUPS=listed)
-    named = [key for key in config if key != "hydra" and any(re.match(rf"\W*{key!s}\b", word) for word in overrides)]
+    touched = {re.sub(r"^\W*(\w*).*", r"\1", word) for word in overrides} - {"hydra"}
+    named = [str(key) for key in config if key in touched]
     if named:
         text += (
             f"\nThe settings that this command touches:\n\n{OmegaConf.to_yaml(OmegaConf.masked_copy(config, named))}"

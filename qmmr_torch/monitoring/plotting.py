@@ -63,7 +63,7 @@ def draw(chart: Chart) -> Figure:
     """A figure of the common width, as high as its content needs."""
     figure = Figure(layout="constrained")
     axes = figure.add_subplot()
-    axes.set_title(chart.title, loc="left", fontweight="bold", **TEXT | {"fontsize": 11})
+    axes.set_title(chart.title, loc="left", fontweight="bold", **TEXT).set_fontsize(11)
     axes.set_xlabel(chart.x_label, **TEXT)
     axes.set_axisbelow(True)
     axes.spines[["top", "right", "left"]].set_visible(False)

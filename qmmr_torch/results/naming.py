@@ -34,7 +34,7 @@ def policy_name(policy: object) -> str:
         name = None if isinstance(policy, nn.Module) else getattr(policy, "__qualname__", None)
         return str(name or type(policy).__name__).removesuffix(".<locals>.<lambda>").rpartition("<locals>.")[2]
     parts = []
-    for index, field in enumerate(fields(policy)):  # type: ignore[arg-type]
+    for index, field in enumerate(fields(policy)):
         value = getattr(policy, field.name)
         if index == 0 and value is not None:
             parts.append(policy_name(value))

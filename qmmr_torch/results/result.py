@@ -29,7 +29,7 @@ class Result(Findings):
         interval: (low, high) at `confidence`, allowing for noise and bias: the one to use in practice.
         reliable: whether the logs support an answer; false exactly when there are `warnings`.
         warnings: each cause of doubt, the steps concerned, and what to try.
-        notes: what the bounds assume or why they do not apply, and other facts that are no cause for doubt.
+        notes: facts that are no cause for doubt, such as why there is no bound.
         bound, tight_bound: Theorem 1's bound on the error and a tighter one; infinite where the theorem does not apply.
         standard_error: the noise in `estimate`.
         bias: a critic's estimate of `estimate` minus the truth. The interval reaches past it.
