@@ -11,11 +11,9 @@ from qmmr_torch.errors import InputError
 from qmmr_torch.estimator.request import Request
 from qmmr_torch.estimator.running import run_request
 from qmmr_torch.evaluation import evaluate
-from qmmr_torch.levels.levels import Levels
 from qmmr_torch.monitoring import default_observers
-from qmmr_torch.results.result import Comparison, Difference
-from qmmr_torch.uncertainty.assessment import Assessment
-from qmmr_torch.uncertainty.interval import Noise, interval
+from qmmr_torch.results.result import Comparison
+from qmmr_torch.uncertainty.assessment import difference
 
 
 def compare(episodes: Episodes, policies: Mapping[str, object], **settings: Any) -> Comparison:
@@ -31,15 +29,5 @@ def compare(episodes: Episodes, policies: Mapping[str, object], **settings: Any)
     run, found = run_request(Request(**arguments.kwargs), episodes, dict(policies), default_observers)
     estimates = {name: each.result.estimate for name, each in found.items()}
     ranking = sorted(found, key=lambda name: math.inf if math.isnan(estimates[name]) else -estimates[name])
-    differences = {(one, other): _difference(run, found[one], found[other]) for one, other in permutations(ranking, 2)}
+    differences = {(one, other): difference(run, found[one], found[other]) for one, other in permutations(ranking, 2)}
     return Comparison({name: found[name].result for name in ranking}, differences)
-
-
-def _difference(run: Levels, first: Assessment, second: Assessment) -> Difference:
-    one, other = first.result, second.result
-    estimate, noise = (
-        one.estimate - other.estimate,
-        Noise.of((one.influence - other.influence) * run.count, run.count, run.group),
-    )
-    low, high = interval(estimate, noise, one.bias - other.bias, math.hypot(first.doubt, second.doubt), one.confidence)
-    return Difference(estimate, (low, high), one.reliable and other.reliable and not low <= 0 <= high)

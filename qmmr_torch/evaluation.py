@@ -39,20 +39,30 @@ def evaluate(
     """Estimate what `policy` would earn, from episodes logged under another policy.
 
     Args:
+        episodes: the logs, from `load`, `collect` or `Episodes.from_transitions`.
         policy: a callable from observations to a torch distribution, or anything else in docs/policies.md.
         horizon: the number of steps to sum; the longest episode by default. With `stationary` and a discount below 1,
             the default is an endless return.
+        discount: the factor on each later step's reward, from 0 to 1.
         confidence: of the interval and the bounds.
         reward_range: the lowest and the highest possible reward, for the bounds; the observed ones by default.
         discriminator: the function class, or a list with one a level.
+        solver: what finds each level's weights. The default also chooses its penalty and the class's scales.
         stationary: pool the steps of all levels, if the dynamics do not depend on time. Theorem 1 does not cover it.
         history: how many earlier steps (observation, action and reward) join the estimator's state, for observations
             that leave some of the state out, or a target with memory. The policy still gets the observation alone.
+        seed: for the class's random features and the target's sampled actions. The same seed gives the same result.
         device: "auto" takes a CUDA GPU where there is one.
         log_dir: where to write TensorBoard events.
         checkpoint: a folder in which to save each level, and from which a second run resumes.
         distributed: each process of the default torch.distributed group passes its episodes and gets their weights.
         observers: told of each level as it is solved.
+
+    Returns:
+        The estimate with its interval, the verdict on it, and each level's weights and diagnostics.
+
+    Raises:
+        InputError: if the logs, the policy or a setting cannot be used.
     """
     request = Request(
         horizon, discount, confidence, reward_range, discriminator, solver, stationary, seed, device, log_dir,

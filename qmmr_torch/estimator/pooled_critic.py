@@ -9,10 +9,12 @@ from qmmr_torch.discriminators.features import Features
 from qmmr_torch.discriminators.ridge import Ridge
 from qmmr_torch.estimator.pooled_steps import Chain
 from qmmr_torch.levels.levels import Level
+from qmmr_torch.solvers.method import Method
 from qmmr_torch.solvers.trace import Trace
 from qmmr_torch.uncertainty import overshoot
-from qmmr_torch.uncertainty.critic import Critique, gap_doubt, residuals_of
+from qmmr_torch.uncertainty.critic import Critique, gap_deviation, residuals_of
 from qmmr_torch.uncertainty.support import Support
+from qmmr_torch.uncertainty.unseen import UnseenPairs
 
 _DRIFT_SHARE = 0.15
 _GROUPS = 16  # the critic's residuals are computed for this many runs of neighboring levels
@@ -20,9 +22,10 @@ _GROUPS = 16  # the critic's residuals are computed for this many runs of neighb
 
 def criticize_pooled(
     chain: Chain,
+    method: Method,
     critic: Ridge,
     trace: Trace,
-    stranded: Tensor,
+    unmatched: Tensor,
     coefficients: Tensor,
     constants: Tensor,
     gaps: Tensor,
@@ -48,31 +51,37 @@ def criticize_pooled(
     previous[pool.successors] += level.weighted(features.at_logged(carried[0]) + carried[1])[pool.rows]
     beyond = _overshoot(features, middle, weights, previous, values, offsets)
     residuals = residuals_of(critic, chain.targets(values[:, later], offsets[later]), weights)
-    doubt = gap_doubt(critic, values[:, middle], residuals, gaps, mass_gaps).sum()
+    deviation = gap_deviation(critic, values[:, middle], residuals, gaps, mass_gaps).sum()
 
     per_episode = run.count / level.count
     terms = run.zeros(len(run.episodes)).index_add(
         0, level.episodes.to(run.device), (weights * residuals).sum(1) * per_episode
     )
-    terms += run.start_weights()[:, 0] * (features.at_target(values[:, :1]) + offsets[0])[pool.starts, 0]
-    trace.weights[level.steps[: features.rows], level.episodes, 0] = weights.sum(1) * per_episode
-    for column, group in zip(weights.abs().T, groups, strict=True):
+    first_values = features.at_target(values[:, :1]) + offsets[0]
+    terms += run.start_weights()[:, 0] * first_values[pool.starts, 0]
+    places, sizes = (level.steps[: features.rows], level.episodes, 0), weights.abs()
+    trace.weights[places] = weights.sum(1) * per_episode
+    all_residuals = torch.zeros_like(trace.weights, dtype=torch.float32)
+    all_residuals[places] = ((sizes * residuals).sum(1) / sizes.sum(1)).nan_to_num(0.0).float()
+    for column, group in zip(sizes.T, groups, strict=True):
         trace.leverage[group] = (
             run.group.gather(torch.cat([column, run.zeros(1)]).max()).max() / trace.discounts[group].sum()
         )
 
-    support, visits = Support(run), chain.starts.clone()
+    support, unseen, visits = Support(run, method.discriminator, pooled=True), UnseenPairs(run), chain.starts.clone()
     visits[pool.successors] += weights.sum(1, keepdim=True)[pool.rows]
     support.add(level, visits)
+    unseen.add(level, visits, chain.targets(values[:, 1:2], offsets[1:2]) - first_values[: features.rows])
     return Critique(
         terms[:, None],
         bias + beyond.sum(0),
         beyond,
-        doubt[None],
-        stranded,
+        deviation[None].hypot(unseen.deviation()),
+        unmatched,
         support.finish(),
         None,
         _drift(level, residuals),
+        all_residuals,
     )
 
 

@@ -20,11 +20,9 @@ class Pool:
     rows: Tensor
     successors: Tensor
     starts: Tensor
-    chances: Tensor | None
 
     @staticmethod
-    def of(run: Levels, chances: Tensor | None = None) -> "Pool":
-        """With `chances` [steps, episodes], each logged step takes part with that probability."""
+    def of(run: Levels) -> "Pool":
         if run.targets[0].step_dependent:
             raise InputError(
                 "stationary=True needs a target that does not depend on the step, and this one takes `step`."
@@ -44,8 +42,6 @@ class Pool:
             run.total(sizes.new_zeros(longest).index_add(0, steps, sizes * each)) for each in (lost, goes_on)
         )
         used = goes_on | (ended & (run.keys(owners, steps) >= (losses / (losses + survivals)).nan_to_num(0.0)[steps]))
-        if chances is not None:
-            used &= run.keys(owners, steps, salt=1) < chances[steps.clamp(max=len(chances) - 1), owners]
         size = run.group.count(int(used.sum()))
         if not size:
             raise InputError("stationary=True needs steps whose next state is known, and these logs have none.")
@@ -58,7 +54,7 @@ class Pool:
         if level.sample_weights is not None:
             level = replace(level, sample_weights=level.sample_weights / level.share)
         rows = goes_on.nonzero()[:, 0]
-        return Pool(level, places[rows], places[rows + 1], places[steps == 0], chances)
+        return Pool(level, places[rows], places[rows + 1], places[steps == 0])
 
 
 class Chain:

@@ -45,7 +45,7 @@ def augment(
 
 
 def with_action_masks(episodes: Episodes, policies: Sequence[object]) -> tuple[Episodes, Sequence[object]]:
-    """Logged masks decide what the policies do, and so are part of the state. A final state has none, and is unknown."""
+    """Logged masks decide what the policies do, and so are part of the state. Final states have none, so go unused."""
     masks = episodes.action_masks
     if masks is None:
         return episodes, policies

@@ -35,7 +35,7 @@ class Method:
         """The level's class. `weights` [levels, episodes, P] must hold the level before, if the run is focused."""
 
         def make() -> Functions:
-            if self.choice and level.step >= (self.choice.matched_levels or math.inf):
+            if not self.matches(level.step):
                 return constants(level)
             functions = self.discriminator.at(level, self.scales)
             if self.choice and self.choice.focused and weights is not None and level.step:
@@ -43,6 +43,10 @@ class Method:
             return functions
 
         return self._cache.get(level, make) if self.caches else make()
+
+    def matches(self, step: int) -> bool:
+        """Whether a level matches the whole class, and not the mass alone."""
+        return self.choice is None or step < (self.choice.matched_levels or math.inf)
 
     def left_out(self, run: Levels) -> float:
         """The most by which the levels that match the mass alone can move the estimate."""

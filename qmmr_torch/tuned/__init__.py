@@ -54,6 +54,8 @@ PILOT_PENALTY = 0.03
 TUNING_RATES = ((0.25,) * 20, (0.2,) * 15 + (0.1,) * 10 + (0.05,) * 5)
 # The pilot's episodes, or steps if those allow more, and its share of the units. Scales need less data than Q does.
 PILOT_EPISODES, PILOT_STEPS, PILOT_UNITS = 1000, 4000, 0.5
+# The same for pooled steps, where one fit serves all levels and so can have more of them.
+POOLED_PILOT_EPISODES, POOLED_PILOT_STEPS = 50, 12_000
 # With a discount the pilot stops where that has fallen to this, but not before this many levels. It needs the shape of
 # Q where Q counts.
 PILOT_DISCOUNT, PILOT_LEVELS = 0.05, 20

@@ -26,10 +26,7 @@ class Assessment:
 
     result: Result
     bias_deviation: float
-
-    @property
-    def doubt(self) -> float:
-        return self.bias_deviation
+    left_out: float  # the most by which the levels that match the mass alone can move the estimate
 
 
 def assess(run: Levels, method: Method, trace: Trace, critique: Critique, settings: dict[str, Any]) -> list[Assessment]:
@@ -40,6 +37,7 @@ def assess(run: Levels, method: Method, trace: Trace, critique: Critique, settin
     obstacle, declared = _obstacle(run, method, stationary), settings["reward_range"] is not None
     span = max(run.reward_range[1], 0.0) - min(run.reward_range[0], 0.0)
     log_failure = math.log(1 - confidence) - (method.choice.log_candidates if method.choice else 0.0)
+    left_out, matched = method.left_out(run), method.choice.matched_levels if method.choice else None
     if method.choice:
         settings = settings | {
             "chosen_penalty": method.choice.penalty,
@@ -51,26 +49,30 @@ def assess(run: Levels, method: Method, trace: Trace, critique: Critique, settin
         def own(values: Tensor) -> Tensor:
             return values[..., policy].cpu().contiguous()
 
-        estimate, bias, deviation = (float(own(each)) for each in (trace.estimate, critique.bias, critique.doubt))
+        estimate, bias, deviation = (
+            float(own(each)) for each in (trace.estimate, critique.bias, critique.bias_deviation)
+        )
         terms, loss, second_moment = own(critique.terms), own(trace.matching_loss), own(trace.second_moment)
         noise = Noise.over(run, terms)
-        ends = _possible(run, interval(estimate, noise, bias, deviation, confidence), estimate, declared)
+        ends = _possible(run, interval(estimate, noise, bias, deviation, confidence, left_out), estimate, declared)
         case = Case(run, trace, critique, policy, settings, noise, ends)
         warnings = checks.warnings(case)
         bounded = loss, second_moment, run.count, span, run.discount, log_failure
+        # Signed weights can magnify the later rewards, by at most their norm.
+        tail = left_out * max(1.0, float(second_moment[matched - 1])) if matched else 0.0
         gain_noise = Noise.over(run, terms - returns)
         result = Result(
             estimate=estimate,
             interval=ends,
             reliable=not warnings,
             warnings=warnings,
-            notes=_notes(case, obstacle),
-            bound=math.inf if obstacle else theorem_bound(*bounded),
-            tight_bound=math.inf if obstacle else tight_bound(*bounded),
+            notes=_notes(case, obstacle) + ([_tail_note(matched, left_out)] if matched else []),
+            bound=math.inf if obstacle else theorem_bound(*bounded) + tail,
+            tight_bound=math.inf if obstacle else tight_bound(*bounded) + tail,
             standard_error=noise.standard_error,
             bias=bias,
             behavior_value=behavior_value,
-            gain_interval=interval(estimate - behavior_value, gain_noise, bias, deviation, confidence),
+            gain_interval=interval(estimate - behavior_value, gain_noise, bias, deviation, confidence, left_out),
             weights=own(trace.weights),
             matching_loss=loss,
             second_moment=second_moment,
@@ -88,7 +90,7 @@ def assess(run: Levels, method: Method, trace: Trace, critique: Critique, settin
             stationary=stationary,
             settings=settings,
         )
-        return Assessment(result, deviation)
+        return Assessment(result, deviation, left_out)
 
     return [assess_one(policy) for policy in range(len(run.targets))]
 
@@ -97,8 +99,9 @@ def difference(run: Levels, first: Assessment, second: Assessment) -> Difference
     """The first policy's value less the second's, with an interval that pairs their terms episode by episode."""
     one, other = first.result, second.result
     estimate, noise = one.estimate - other.estimate, Noise.over(run, (one.influence - other.influence) * run.count)
-    deviation = math.hypot(first.bias_deviation, second.bias_deviation)
-    low, high = interval(estimate, noise, one.bias - other.bias, deviation, one.confidence)
+    # Both policies' later rewards lie in one range, but each estimate of them can be off in its own direction.
+    left_out, deviation = first.left_out + second.left_out, math.hypot(first.bias_deviation, second.bias_deviation)
+    low, high = interval(estimate, noise, one.bias - other.bias, deviation, one.confidence, left_out)
     return Difference(estimate, (low, high), one.reliable and other.reliable and not low <= 0 <= high)
 
 
@@ -123,6 +126,13 @@ def _obstacle(run: Levels, method: Method, stationary: bool) -> str | None:
     if run.episodes.clusters is not None and len(run.cluster_totals(run.start_weights())) < run.count:
         return "clusters, whose episodes are not independent; the interval allows for them"
     return None
+
+
+def _tail_note(step: int, left_out: float) -> str:
+    return (
+        f"From step {step} on, the discount leaves the rewards at most {left_out:.2g} to add, so they are not "
+        "reweighted for the target. The interval and the bounds allow for that."
+    )
 
 
 def _notes(case: Case, obstacle: str | None) -> list[str]:

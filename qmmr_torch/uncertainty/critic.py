@@ -28,18 +28,20 @@ class Critique:
         terms: [episodes], each episode's part in the estimate: up to a constant, the estimate's noise is their mean's.
         bias: the estimate less the critic's correction of it.
         overshoot: [horizon], the part of `bias` that shows only once the critic is cut to the possible returns.
-        doubt: a standard deviation for the bias that the critic cannot see, being unsure of Q and of unseen pairs.
+        bias_deviation: a standard deviation for the bias that the critic cannot see, being unsure of Q and of pairs
+            that were never logged.
         unmatched: [horizon], the share of the target's moments that the weights left unmatched, times its mass.
         unsupported: [horizon], the target's probability of taking an action that the logs lack there.
         cross_check: [episodes], the terms of the doubly robust estimate, if the logs have probabilities.
         drift: [logged steps], with no axis of policies: where pooled dynamics seem to depend on time, if anywhere.
-        residuals: [logged steps, episodes], the Bellman residuals, laid out as the weights are.
+        residuals: [logged steps, episodes], the Bellman residuals, laid out as the weights are; 0 at the levels that
+            match the mass alone.
     """
 
     terms: Tensor
     bias: Tensor
     overshoot: Tensor
-    doubt: Tensor
+    bias_deviation: Tensor
     unmatched: Tensor
     unsupported: Tensor
     cross_check: Tensor | None
@@ -62,7 +64,9 @@ def criticize(run: Levels, method: Method, trace: Trace) -> Critique:
         gap, mass_gap = features.logged(weights) - target, level.mean(weights) - problem.mass
 
         residuals = residuals_of(fit.system, fit.targets, weights)
-        noise, all_residuals[step, level.episodes] = weights * residuals, residuals.float()
+        noise = weights * residuals
+        if method.matches(step):
+            all_residuals[step, level.episodes] = residuals.float()
         if fit.surprise is not None:
             noise = noise + run.discount * (method.carry(level, features, weights) - weights) * fit.surprise
         if problem.on_logged is not None:
@@ -107,9 +111,6 @@ def gap_deviation(system: Ridge, coefficients: Tensor, residuals: Tensor, gap: T
     # Noiseless data is fitted perfectly, yet what was not seen may be as large as what was.
     unseen = system.penalty * coefficients.square().sum(0) / min(features.size, level.size)
     return ((gap * system.solve(gap)).sum(0) * noise.maximum(unseen)).abs().sqrt()
-
-
-gap_doubt = gap_deviation
 
 
 def unmatched_share(method: Method, level: Level, gap: Tensor, target: Tensor) -> Tensor:

@@ -7,7 +7,6 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
-from qmmr_torch.levels.group import Group
 from qmmr_torch.levels.levels import Levels
 
 
@@ -38,28 +37,20 @@ class Noise:
         unevenness = float(total((squares / variance).square().sum())) - 1 / units
         return Noise(deviations, math.sqrt(variance), min(units - 1, 2 / max(unevenness, 1e-300)), units)
 
-    @staticmethod
-    def of(terms: Tensor, count: int, group: Group) -> "Noise":
-        """For independent episodes of equal weight."""
-        deviations = (terms - group.total(terms.sum()) / count) / count
-        variance = float(group.total(deviations.square().sum()))
-        if count < 2 or not variance > 0:
-            return Noise(deviations, math.inf if count < 2 else variance, count - 1, count)
-        unevenness = float(group.total((deviations.square() / variance).square().sum())) - 1 / count
-        freedom = min(count - 1, 2 / max(unevenness, 1e-300))
-        return Noise(deviations, math.sqrt(variance * count / (count - 1)), freedom, count)
-
 
 def interval(
-    estimate: float, noise: Noise, bias: float, bias_deviation: float, confidence: float
+    estimate: float, noise: Noise, bias: float, bias_deviation: float, confidence: float, left_out: float = 0.0
 ) -> tuple[float, float]:
-    """Two-sided about the estimate, and far enough to be a one-sided bound on the critic's correction of it too."""
+    """Two-sided about the estimate, and far enough to be a one-sided bound on the critic's correction of it too.
+
+    Both ends then move out by `left_out`, an error that is bounded for certain.
+    """
     deviation = math.hypot(noise.standard_error, bias_deviation)
     both, one = (
         student_quantile(each, noise.freedom) * deviation for each in ((1 + confidence) / 2, max(confidence, 0.5))
     )
     low, high = estimate - max(both, bias + one), estimate + max(both, one - bias)
-    return (low, high) if low <= high else (-math.inf, math.inf)
+    return (low - left_out, high + left_out) if low <= high else (-math.inf, math.inf)
 
 
 def student_quantile(probability: float, freedom: float) -> float:

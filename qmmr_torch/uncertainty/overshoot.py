@@ -8,7 +8,6 @@ class, so the weights' gap on it shows a bias that nothing within the class can.
 import torch
 from torch import Tensor
 
-from qmmr_torch.critics.regression import cuts as cuts
 from qmmr_torch.levels.levels import Level
 
 

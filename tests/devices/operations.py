@@ -26,6 +26,5 @@ def launched(horizon):
 if __name__ == "__main__":
     (before, reads_before), (after, reads) = launched(SHORTER), launched(LONGER)
     levels = LONGER - SHORTER
-    print(
-        f"{(after.total() - before.total()) / levels:.0f} operations a level, {(reads - reads_before) / levels:.1f} reads"
-    )
+    print(f"{(after.total() - before.total()) / levels:.0f} operations a level")
+    print(f"{(reads - reads_before) / levels:.1f} of them make the host wait")

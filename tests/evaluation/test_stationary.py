@@ -41,7 +41,7 @@ def test_pooling_real_states():
 
 
 @pytest.mark.parametrize(("name", "truth", "within"), [("pendulum", -153.6, 30), ("acrobot", -90.27, 6)])
-def test_a_class_that_misfits_is_tried_again_and_doubted(name, truth, within):
+def test_the_interval_allows_for_a_class_that_cannot_hold_q(name, truth, within):
     task = make_task(name)
     result = qmmr.evaluate(task.logs(1000, 200), task.target, stationary=True)
     assert result.settings["chosen_focus"]

@@ -11,7 +11,7 @@ MOST_MASS = 1.25  # a level's mean weight
 def check(case: Case) -> Iterator[str]:
     mass, (least, most) = case.own(case.trace.mass), case.run.value_range
     impossible = (mass > MOST_MASS) | (mass < 1 - MOST_MASS)
-    slack = 2 * case.noise.standard_error + float(case.own(case.critique.doubt)) + 1e-6 * (most - least)
+    slack = 2 * case.noise.standard_error + float(case.own(case.critique.bias_deviation)) + 1e-6 * (most - least)
     if impossible.any():
         yield (
             f"The weights blow up at {name_steps(impossible)}: their mean is a probability, yet reaches "

@@ -12,7 +12,7 @@ MOST_UNMATCHED = 0.05  # of the target's moments
 
 def check(case: Case) -> Iterator[str]:
     bias, unmatched = float(case.own(case.critique.bias)), case.own(case.critique.unmatched)
-    noise = math.hypot(case.noise.standard_error, float(case.own(case.critique.doubt)))
+    noise = math.hypot(case.noise.standard_error, float(case.own(case.critique.bias_deviation)))
     worst = name_steps(unmatched >= 0.5 * unmatched.max())
     biased = abs(bias) > MOST_BIAS * noise + case.rounding
     overshoot = case.own(case.critique.overshoot) * math.copysign(1, bias)
