@@ -2,12 +2,13 @@ defaults:
   - common
   - _self_
 
-mode: accuracy  # or agents, ranking, speed, paper
+mode: accuracy  # or agents, ranking, situations, speed, paper
 out: outputs/benchmark  # each mode fills a folder of its name in here; a rerun makes only the missing records
 
 agents: null  # for mode=agents: a clone of DLR-RM/rl-trained-agents. Loading its files runs code from them.
+value_network: false  # for mode=situations: true runs the full default, at several times the cost
 
-# For accuracy, agents and ranking. Each list may also be a single value.
+# For accuracy, agents, ranking and situations. Each list may also be a single value.
 estimators: null  # by default qmmr, and for accuracy [qmmr, qmmr_stationary, baselines]; [] only rewrites the table
 tasks: null  # by default the mode's main tasks; "all" is every task
 episodes: null  # by default each task's own number
@@ -49,11 +50,12 @@ hydra:
         qmmr-benchmark launcher=joblib first_seed=0,5,10,15 seeds=5       four processes fill one folder
         qmmr-benchmark mode=agents agents=rl-trained-agents               trained agents in MuJoCo and Box2D
         qmmr-benchmark mode=ranking                                       order families of policies
+        qmmr-benchmark mode=situations                                    logs that the verdict must flag
         qmmr-benchmark mode=speed                                         time and memory
         qmmr-benchmark mode=paper                                         the experiments on the paper's claims
     footer: |
       Main settings:
-        mode=accuracy        or agents (with agents=CLONE), ranking, speed, paper
+        mode=accuracy        or agents (with agents=CLONE), ranking, situations, speed, paper
         out=FOLDER           a rerun makes only the missing records; rerun=true makes them all again
         seeds=20             how many, from first_seed=0
         estimators=[...]     qmmr, qmmr_stationary, d3rlpy, a variant, "baselines", or some of those: on_policy, is,

@@ -39,13 +39,19 @@ def fit_critic(problem: Problem) -> Critic:
         return Critic(problem.backward(network.regress), network.residuals)
 
 
+def adam(parameters: list[Tensor]) -> torch.optim.Adam:
+    """With the fused kernel, on the devices that are known to have it."""
+    fused = parameters[0].device.type in ("cpu", "cuda")
+    return torch.optim.Adam(parameters, betas=(0.9, 0.99), fused=fused, foreach=False)
+
+
 class _Network:
     def __init__(self, states: Encoder, actions: Encoder, generator: torch.Generator, device: torch.device) -> None:
         self.states, self.actions, self.generator, self.device = states, actions, generator, device
         self.first = self._layer(states.width + actions.width, WIDTH, (states.entries + actions.entries) ** -0.5, 0.5)
         self.second = self._layer(WIDTH, WIDTH, WIDTH**-0.5, 0.1)
         self.last = self._layer(WIDTH, 1, 0.0, 0.0)
-        self.optimizer = torch.optim.Adam([*self.first, *self.second, *self.last], betas=(0.9, 0.99), fused=True)
+        self.optimizer = adam([*self.first, *self.second, *self.last])
         self.updates = FIRST_UPDATES
         self.residuals: dict[int, Tensor] = {}
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
+from qmmr_torch.baselines.critic import adam
 from qmmr_torch.baselines.encoding import sample_encoders
 from qmmr_torch.baselines.problem import Estimate, Problem, take
 from qmmr_torch.baselines.registry import baseline
@@ -155,7 +156,7 @@ class _Network:
 def _train(
     problem: Problem, steps: _Steps, network: _Network, generator: torch.Generator, updates: int, trace_decay: float
 ) -> None:
-    optimizer = torch.optim.Adam(network.layers.parameters(), betas=(0.9, 0.99), fused=True)
+    optimizer = adam(list(network.layers.parameters()))
     episodes, rounds = len(problem.episodes), min(ROUNDS, updates)
     share = min(ROUND_STEPS, _ROUND_NUMBERS / network.width) / len(steps.owners)
     for these in torch.arange(updates, device="cpu").tensor_split(rounds):

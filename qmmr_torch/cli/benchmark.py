@@ -39,6 +39,7 @@ _MODES = {
     ),
     "agents": _Mode("agents", ("hopper", "halfcheetah", "lunarlander"), seeds=3, rollouts=400, keys=("agents",)),
     "ranking": _Mode("ranking", ("cartpole", "frozenlake")),
+    "situations": _Mode("situations", ("all",), keys=("value_network",)),
     "speed": _Mode("speed"),
     "paper": _Mode("experiments"),
 }

@@ -29,6 +29,11 @@ class Setting:
     episodes: Episodes | None = None
 
     @property
+    def has_columns(self) -> bool:
+        """Whether the observations were read from the named columns of a table."""
+        return self.episodes is not None and bool(self.episodes.reading.of("observation"))
+
+    @property
     def batch_rows(self) -> int:
         """How many observations a policy gets at once."""
         numbers = sum(space.size for space in leaves(self.observation_space)) + sum(self.action_space.counts)
@@ -48,9 +53,9 @@ class Policy:
     per_row: bool = False
 
     @classmethod
-    def of(cls, function: Callable[..., Any], action_space: Space) -> "Policy":
+    def of(cls, function: Callable[..., Any], action_space: Space, has_columns: bool = False) -> "Policy":
         """From a callable that returns a distribution, and may declare `step`."""
-        caller = Caller(function)
+        caller = Caller(function, has_columns=has_columns)
         return cls(lambda observations, step, rows: caller(observations, step), action_space, caller.step_dependent)
 
     @torch.no_grad()

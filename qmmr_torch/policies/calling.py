@@ -22,11 +22,17 @@ class Caller:
     """`function` as `(observations, step) -> its output`, with any failure turned into an `InputError`.
 
     The observations arrive as logged. A function does not reveal the precision or the device that it needs, so when
-    it fails over one of them, it is tried with the other, and what worked is kept.
+    it fails over one of them, it is tried with the other, and what worked is kept. `has_columns` says that
+    the observations came from a table, so that a failure to index them may be an attempt to read a column by name.
     """
 
-    def __init__(self, function: Callable[..., Any], convert: Callable[[Observations], Any] | None = None) -> None:
-        self.function, self._convert = function, convert
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        convert: Callable[[Observations], Any] | None = None,
+        has_columns: bool = False,
+    ) -> None:
+        self.function, self._convert, self._has_columns = function, convert, has_columns
         self.step_dependent = declares_step(function)
         roots = list(_modules_in(function, depth=3))
         self._modules = list(dict.fromkeys(module for root in roots for module in root.modules()))
@@ -49,7 +55,7 @@ class Caller:
                 elif dtype is None and _DTYPE_TROUBLE.search(str(error)) and (precision := _other_precision(arrays)):
                     dtype = precision
                 else:
-                    raise _failure(error, arrays, step) from error
+                    raise _failure(error, arrays, step, self._has_columns) from error
             else:
                 self._device, self._dtype = device, dtype
                 return output
@@ -152,13 +158,15 @@ def _other_precision(arrays: list[Tensor]) -> torch.dtype | None:
     return torch.float64 if dtypes == {torch.float32} else torch.float32
 
 
-def _failure(error: Exception, arrays: list[Tensor], step: int) -> InputError:
+def _failure(error: Exception, arrays: list[Tensor], step: int, has_columns: bool) -> InputError:
     given = ", ".join(f"{str(array.dtype).removeprefix('torch.')} {list(array.shape)}" for array in arrays)
     message = " ".join(str(error).split())
     if re.search(r"\bnan\b", message):
         hint = "It computed NaN: check its parameters, and the scale of the observations."
     elif "Simplex" in message:
         hint = "Probabilities cannot be negative: give log-probabilities or Q-values as Categorical(logits=...)."
+    elif has_columns and isinstance(error, LookupError | TypeError | AttributeError):
+        hint = "It gets the observations as one array. A function that reads columns by name needs Named(function)."
     else:
         hint = "A policy takes a batch of observations as they were logged, one row each."
     cause = f"{type(error).__name__}: {message[:300]}"

@@ -81,7 +81,7 @@ class _Runner:
     def run(self, observations: Observations, at: int = 0) -> Any:
         # A program is traced for the dtype of its example, and may compute wrongly with another.
         observations = observations.to(self.dtype) if isinstance(observations, Tensor) else observations
-        parts = []
+        parts: list[Tensor] = []
         for rows in torch.arange(len(leaves(observations)[0]), device="cpu").split(self.most or 2**62):
             padded = torch.cat([rows, rows[:1].expand(max(self.fewest - len(rows), 0))])
             output = self._call(map_leaves(lambda leaf: leaf[padded], observations), at)  # noqa: B023

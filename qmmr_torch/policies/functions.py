@@ -39,7 +39,7 @@ class Function(Adapter):
         space = setting.action_space
         if self.returns != "actions" and space.choices is None:
             raise misfit(f"it returns {self.returns} of discrete choices", space)
-        caller = Caller(self.function, to_numpy if self.numpy else None)
+        caller = Caller(self.function, to_numpy if self.numpy else None, setting.has_columns)
 
         def act(observations: Observations, step: int, rows: Tensor | None) -> Distribution:
             output = caller(observations, step)

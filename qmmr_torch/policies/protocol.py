@@ -43,7 +43,7 @@ def _bind(policy: object, setting: Setting) -> Policy:
     if isinstance(policy, type):
         raise InputError(f"The policy is the class {policy.__name__}. Pass an instance: {policy.__name__}(...).")
     if callable(policy):
-        return Policy.of(policy, setting.action_space)
+        return Policy.of(policy, setting.action_space, setting.has_columns)
     if isinstance(policy, str | os.PathLike):
         hint = "Load a file with qmmr_torch.policies.StableBaselines(path) or Exported(path, returns=...)."
     elif hasattr(policy, "predict"):

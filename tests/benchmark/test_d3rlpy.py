@@ -31,6 +31,15 @@ def test_real_actions_without_last_states():
     assert found.estimate == pytest.approx(100, abs=15)
 
 
+def test_a_discount_and_real_actions_of_several_entries():
+    actions = np.random.default_rng(0).normal(size=(900, 2))
+    ends, states = np.arange(900) % 3 == 2, np.ones((900, 1))
+    episodes = Episodes.from_transitions(states, actions, 50 * actions.sum(1), 0 * ends, ends, states)
+    policy = lambda seen: Normal(seen.expand(-1, 2) / 2, 0.1)  # noqa: E731
+    found = d3rlpy_fqe(episodes, policy, horizon=2, discount=0.5, updates=60, learning_rate=1e-3)
+    assert found.estimate == pytest.approx(75, abs=12)
+
+
 def test_a_target_that_depends_on_the_step_is_refused():
     with pytest.raises(InputError, match="function of the observation"):
         d3rlpy_fqe(dice.logs(), dice.target)

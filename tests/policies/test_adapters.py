@@ -1,6 +1,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from gymnasium.spaces import Box, Discrete, MultiDiscrete, Tuple
@@ -8,7 +9,7 @@ from hydra.utils import instantiate
 from scipy import stats
 from torch import nn
 
-from qmmr_torch.errors import InputError
+from qmmr_torch import InputError, load
 from qmmr_torch.policies import EpsilonGreedy, Exported, Function, PerRow, Table, Uniform
 from qmmr_torch.policies.protocol import as_policy, seeded
 from qmmr_torch.policies.target import Target
@@ -144,3 +145,15 @@ def test_labels_as_actions_point_to_named(logs):
         probabilities(
             Function(lambda x: np.where(x[:, 0] > 0, "call", "wait"), "actions", numpy=True), logs(Discrete(2))
         )
+
+
+@pytest.mark.filterwarnings("ignore:Using a non-tuple sequence")
+def test_reading_a_column_by_name_points_to_named():
+    episodes = load(pd.DataFrame({"obs_dose": [0.5, 1.5], "action": [0, 1], "reward": [0.0, 1.0]}))
+
+    def rule(columns):
+        return columns["obs_dose"] > 1
+
+    for policy in (rule, Function(rule, "actions", numpy=True)):
+        with pytest.raises(InputError, match=r"needs Named\(function\)"):
+            probabilities(policy, episodes)

@@ -85,6 +85,7 @@ class TrainedTask:
 
     environment: Environment
     clone: Path
+    horizon: int = HORIZON
 
     @cached_property
     def agents(self) -> dict[str, StableBaselines]:
@@ -115,13 +116,13 @@ class TrainedTask:
 
     def true_value(self, policy: Noisy, rollouts: int) -> tuple[float, float]:
         """The mean discounted return of fresh rollouts, and its standard error."""
-        returns = self._run(policy, rollouts, "true value").returns(HORIZON, DISCOUNT)
+        returns = self._run(policy, rollouts, "true value").returns(self.horizon, DISCOUNT)
         return returns.mean().item(), returns.std().item() / math.sqrt(rollouts)
 
     def _run(self, policy: Noisy, episodes: int, purpose: str) -> Episodes:
         name = self.environment.name
         with _warnings_in_python(import_extra(self.environment.simulator, "agents", f"Running {name}")):
-            return collect(name, policy, episodes=episodes, horizon=HORIZON, seed=hashed_seed(purpose))
+            return collect(name, policy, episodes=episodes, horizon=self.horizon, seed=hashed_seed(purpose))
 
     def _load(self, algorithm: str) -> StableBaselines:
         name = self.environment.trained_on
