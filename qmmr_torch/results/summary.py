@@ -118,9 +118,10 @@ def _bound(result: Findings) -> list[str]:
         return []
     tighter = f" ({digits(result.tight_bound)} in its tighter form)" if result.tight_bound < result.bound else ""
     rewards = "" if result.settings.get("reward_range") else " and no reward lies outside the logged range"
+    advice = " Decide by the interval." if result.reliable else ""
     return [
         f"Theorem 1's worst-case bound on the error is {digits(result.bound)}{tighter}, if the discriminator's class "
-        f"holds the target's Q-function{rewards}. Decide by the interval."
+        f"holds the target's Q-function{rewards}.{advice}"
     ]
 
 
