@@ -15,6 +15,7 @@ _QUERIES, _REFERENCES = 512, 8192
 _NEIGHBORS = 64
 _CHANCE_SHARE = 0.03  # the neighbors miss an action about this often by chance
 _COUNTED_SHARE = 0.95
+_AVOIDED = 0.5  # states that the weights make this much rarer than the logs have them count as not reached
 _CHUNK = 2**20
 
 
@@ -28,6 +29,7 @@ class Support:
     def __init__(self, run: Levels, discriminator: object = None, pooled: bool = False) -> None:
         self._run, self._kinds = run, ActionKinds.of(run, discriminator)
         self._lacking, self._departing = run.zeros(2, run.horizon, len(run.targets))
+        self._mass = run.zeros(len(run.targets))
         self._steps = run.group.count(int(run.episodes.lengths.clamp(max=run.horizon).sum()))
         self._queries: list[tuple[Tensor, ...]] = []
         self._states = listed_states(run) if run.targets[0].exact else None
@@ -42,9 +44,10 @@ class Support:
             lacking = self._never_taken(level)
             shares = torch.stack([(self._kinds.summed(mix.probabilities) * lacking).sum(1) for mix in level.mixes], 1)
             self._add(self._lacking, level.steps, shares * previous.clamp(min=0) / level.count)
+        self._mass += previous.sum(0) / level.count
         for policy, departure in enumerate(self._departures):
             if departure is not None:
-                shares = _at_level(level, *departure) * previous[:, policy].clamp(min=0) / level.count
+                shares = _at_level(level, *departure) * previous[:, policy] / level.count
                 self._add(self._departing[:, policy], level.steps, shares)
         if self._states is None:
             most = max(1, _QUERIES * level.size // self._steps)
@@ -62,7 +65,7 @@ class Support:
 
     def finish(self) -> Tensor:
         total = self._run.group.total
-        lacking = total(self._lacking).maximum(total(self._departing).clamp(max=1))
+        lacking = total(self._lacking).maximum(self._departures_reached())
         if not self._queries:
             return lacking
         rows, steps, weights, *mixes = map(torch.cat, zip(*self._queries, strict=True))
@@ -85,6 +88,17 @@ class Support:
                 count += seen.bincount(minlength=len(count))
         actions, visits, pairs = (run.group.total(count).to(run.device) for count in counts)
         return actions, visits, pairs
+
+    def _departures_reached(self) -> Tensor:
+        """[horizon, P], the target's mass on the actions that the model of the logging policy rules out.
+
+        In logs of several policies, each would depart in the others' states, and never gets there. Approximate weights
+        only make those states rarer.
+        """
+        run = self._run
+        curves, mass = run.total(self._departing), run.total(self._mass)
+        logged = torch.stack([run.zeros() if each is None else each[0].mean(each[1]) for each in self._departures])
+        return curves.clamp(0, 1) * (curves.sum(0) > _AVOIDED * logged * mass)
 
     def _mostly_visited(self) -> bool:
         """Whether the counts alone can judge nearly all logged steps."""
