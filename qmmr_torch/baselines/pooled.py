@@ -21,7 +21,7 @@ WIDTH = 128
 BATCH = 256
 UPDATES = (1000, 8000)  # the fewest and the most; between them, one for 8 logged steps
 RATE = 2e-3  # falls to 0
-ROUNDS = 100  # in each, the regression targets of a sample of episodes are computed anew
+ROUNDS = 100  # at least; in each, the regression targets of a sample of episodes are computed anew
 ROUND_STEPS = 2**14  # logged steps in that sample
 _ROUND_NUMBERS = 2**23  # and their encoded entries, so that it fits in memory
 _MOST_OPTIONS = 8  # actions a state, in the expectation under the target
@@ -88,7 +88,15 @@ class _Steps:
             logged.append((level.owners, times, level.observations, level.actions, level.rewards, emphasis, following))
         if not arrivals:  # one step: nothing follows, and the states only lend their shapes
             arrivals.append((level.observations, level.actions[:, None], level.rewards[:, None].float()))
-        return _Steps(*_joined(logged), *_joined(arrivals))
+        most = max(chances.shape[1] for *_, chances in arrivals)
+        return _Steps(*_joined(logged), *_joined([_padded(*each, most) for each in arrivals]))
+
+
+def _padded(observations: Observations, options: Tensor, chances: Tensor, count: int) -> tuple:
+    """With `count` options a state: a policy that is deterministic at some steps has fewer there."""
+    places = torch.arange(count, device=options.device)
+    kept = places.clamp(max=options.shape[1] - 1)
+    return observations, options[:, kept], chances[:, kept] * (places == kept)
 
 
 def _joined(parts: list[tuple]) -> tuple:
@@ -125,10 +133,9 @@ class _Network:
         # No policy's return lies outside these, and values that drift there would not come back.
         self.limits = steps.rewards.min().clamp(max=0) * self.left, steps.rewards.max().clamp(min=0) * self.left
         with seeded(problem.seed), torch.device("cpu"):
-            wide = {"dtype": torch.float32}
-            head = nn.Linear(WIDTH, 1, **wide)
-            hidden = [nn.Linear(self.width, WIDTH, **wide), nn.SiLU(), nn.Linear(WIDTH, WIDTH, **wide)]
-            self.layers = nn.Sequential(*hidden, nn.LayerNorm(WIDTH, **wide), nn.SiLU(), head)
+            head = nn.Linear(WIDTH, 1)
+            hidden = [nn.Linear(self.width, WIDTH), nn.SiLU(), nn.Linear(WIDTH, WIDTH), nn.LayerNorm(WIDTH), nn.SiLU()]
+            self.layers = nn.Sequential(*hidden, head).float()
         for parameter in head.parameters():
             parameter.zero_()
         self.layers.to(device)
@@ -157,7 +164,9 @@ def _train(
     problem: Problem, steps: _Steps, network: _Network, generator: torch.Generator, updates: int, trace_decay: float
 ) -> None:
     optimizer = adam(list(network.layers.parameters()))
-    episodes, rounds = len(problem.episodes), min(ROUNDS, updates)
+    # Enough rounds for values to travel from the last step to the first more than twice.
+    rounds = min(max(ROUNDS, round(2.5 * len(problem.steps) * (1 - trace_decay))), updates)
+    episodes = len(problem.episodes)
     share = min(ROUND_STEPS, _ROUND_NUMBERS / network.width) / len(steps.owners)
     for these in torch.arange(updates, device="cpu").tensor_split(rounds):
         sampled = torch.randperm(episodes, generator=generator, device="cpu") < math.ceil(share * episodes)

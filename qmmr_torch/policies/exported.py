@@ -59,13 +59,15 @@ class _Runner:
         self.inputs = {name: examples[name] for name in names}
         positions, self.keywords = program.call_spec.in_spec.unflatten(names)
         self.order = ["step" if name == "step" else "observations" for name in positions]
-        first = next((value for name, value in self.inputs.items() if name != "step"), None)
-        if not isinstance(first, Tensor) or not first.ndim or isinstance(first.shape[0], int):
+        first: Any = next((value for name, value in self.inputs.items() if name != "step"), None)
+        batch: Any = first.shape[0] if isinstance(first, Tensor) and first.ndim else 0
+        if isinstance(batch, int):
             raise InputError(
                 f"{path} was exported for one fixed batch size. Export it with an example batch of 2 or more "
                 "and dynamic_shapes=({0: torch.export.Dim('batch')},)."
             )
-        self.dtype, bounds = first.dtype, program.range_constraints.get(first.shape[0].node.expr)
+        bounds = program.range_constraints.get(batch.node.expr)
+        self.dtype: torch.dtype = first.dtype
         self.fewest = max(int(bounds.lower), 1) if bounds else 1
         self.most = int(bounds.upper) if bounds and float(bounds.upper) < math.inf else None
 
@@ -103,7 +105,7 @@ def _training_operation(program: ExportedProgram) -> str | None:
     """The name of an operation that was traced in training mode and acts otherwise in eval mode, if there is one."""
     graphs = (module.graph for module in program.graph_module.modules() if isinstance(module, torch.fx.GraphModule))
     for node in (node for graph in graphs for node in graph.nodes if hasattr(node.target, "_schema")):
-        schema = node.target._schema  # type: ignore[union-attr]
+        schema = node.target._schema
         given = dict(zip((each.name for each in schema.arguments), node.args, strict=False)) | node.kwargs
         drops = given.get("p", given.get("dropout", 1))
         # Instance normalization comes apart into a batch normalization without statistics, which is the same in eval.

@@ -13,7 +13,7 @@ from torch.distributions import Normal
 from qmmr_torch import Episodes
 from qmmr_torch.baselines import BASELINES, critic, linear_fqe, pooled, tabular_fqe, wdr
 from qmmr_torch.baselines.intervals import student_quantile
-from qmmr_torch.policies import Uniform
+from qmmr_torch.policies import Deterministic, Uniform
 from tests.baselines import dice
 from tests.baselines.test_exact_values import CLOSED_FORM, LOGS
 
@@ -86,6 +86,18 @@ def test_that_an_observation_is_missing_is_itself_observed(name):
     readings[missing, 0] = readings[:, 1] = torch.nan
     found = BASELINES[name](replace(episodes, observations=readings), np.eye(2)[missing.astype(int)])
     assert found.estimate == pytest.approx(missing.mean(), abs=0.03)
+
+
+def test_pooled_fqe_follows_a_policy_that_changes_with_the_step():
+    """s' = s + a from s = 0, and r = s: the target's return is 0 + 1 + (1 − 0.5)."""
+    actions = np.random.default_rng(0).normal(size=(300, 3))
+    states, ends = (actions.cumsum(1) - actions).reshape(-1, 1), np.arange(900) % 3 == 2
+    episodes = Episodes.from_transitions(states, actions.reshape(-1, 1), states[:, 0], ends, 0 * ends)
+
+    def policy(seen, step):
+        return Normal(0 * seen - 0.5, 0.3) if step == 1 else Deterministic(0 * seen + 1)
+
+    assert BASELINES["pooled_fqe"](episodes, policy).estimate == pytest.approx(1.5, abs=0.15)
 
 
 def test_ratios_too_small_for_float64_still_give_an_interval():
