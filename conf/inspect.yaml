@@ -12,7 +12,7 @@ hydra:
   help:
     header: |
       qmmr-inspect shows how logs are read: the episodes, each column's role, the labels' codes, the ignored columns,
-      and the overrides to add where the logs contradict the reading. It writes nothing.
+      and the overrides to add where the logs contradict the reading.
 
         qmmr-inspect data.path=visits.csv
         qmmr-inspect data.path=visits.xlsx data.columns.episode=patient data.columns.time=seen data.missing=keep

@@ -28,7 +28,7 @@ def check_fits(size: int) -> None:
     """Refuse to read `size` bytes if they cannot fit."""
     if size > (limit := usable_memory()):
         raise InputError(
-            f"Reading this needs about {size / 2**30:,.1f} GiB of memory, past the limit of {limit / 2**30:,.1f} GiB. "
+            f"Reading this needs {size / 2**20:,.0f} MiB of memory or more, past the limit of {limit / 2**20:,.0f} MiB. "
             + ADVICE
         )
 
@@ -39,8 +39,13 @@ def _left_under_ulimit() -> list[int]:
         return []
     import resource
 
+    caps = [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    if set(caps) == {resource.RLIM_INFINITY}:
+        return []
+    import pyarrow
+
+    pyarrow.allocate_buffer(1)  # pyarrow's allocator maps up to 1 GiB when it is first used
     mapped = data = 0
     with suppress(OSError):
         mapped, *_, data, _ = (int(pages) * resource.getpagesize() for pages in Path(MAPPED_PAGES).read_text().split())
-    caps = ((resource.getrlimit(resource.RLIMIT_AS)[0], mapped), (resource.getrlimit(resource.RLIMIT_DATA)[0], data))
-    return [max(0, cap - used) for cap, used in caps if cap != resource.RLIM_INFINITY]
+    return [max(0, cap - used) for cap, used in zip(caps, (mapped, data), strict=True) if cap != resource.RLIM_INFINITY]

@@ -11,6 +11,7 @@ from qmmr_torch.data.reading import Column, Reading
 from qmmr_torch.data.spaces import Layout, Space
 from qmmr_torch.errors import InputError
 
+LONG_LABEL = 100
 WHOLE_NAMES = ("observation", "observations", "obs")
 
 
@@ -81,7 +82,8 @@ def _lookup(column: Column, labels: list[str] | None) -> np.ndarray | None:
         return None
     if column.kind == "numbered labels":
         return np.array([int(label) if label else np.nan for label in labels])
-    return np.array(labels)
+    # Text of a fixed width would take the room of the longest label in every row.
+    return np.array(labels, object if max(map(len, labels)) > LONG_LABEL else None)
 
 
 def _looked_up(codes: np.ndarray, lookup: np.ndarray) -> np.ndarray:

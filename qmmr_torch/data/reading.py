@@ -44,6 +44,7 @@ class Reading:
         episode_labels: the episodes' ids, if they are not whole numbers; `Episodes.episode_ids` indexes them.
         unit: what `Episodes.first_lines` counts: "line" from 1 in a text file, or "row".
         has_gaps: whether observations may hold NaN for values that were not logged.
+        by_key_order: whether only the order of a record's keys gave the observation's columns theirs.
     """
 
     columns: tuple[Column, ...] = ()
@@ -52,6 +53,7 @@ class Reading:
     episode_labels: tuple[str, ...] = ()
     unit: str = "row"
     has_gaps: bool = False
+    by_key_order: bool = False
 
     def of(self, role: str) -> list[Column]:
         """The columns that have a role."""

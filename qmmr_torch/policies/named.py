@@ -1,6 +1,7 @@
 """A policy that sees the logs' columns by name and answers in their labels, so that no code or order matters."""
 
 import difflib
+import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -14,13 +15,18 @@ from torch.distributions import Categorical, Distribution
 
 from qmmr_torch.data.naming import columns_by_name, labels_of
 from qmmr_torch.data.readers.cells import text_of
-from qmmr_torch.data.reading import Column, Reading
+from qmmr_torch.data.readers.names import mapping
+from qmmr_torch.data.reading import Column, Reading, ReadingWarning
 from qmmr_torch.data.spaces import MAX_CATEGORIES, Observations, Space, leaves
 from qmmr_torch.errors import InputError
 from qmmr_torch.policies.binding import Adapter, Policy, Setting
 from qmmr_torch.policies.calling import Caller, to_numpy
+from qmmr_torch.policies.exported import Exported
+from qmmr_torch.policies.functions import Function
 from qmmr_torch.policies.outputs import checked_probabilities
 from qmmr_torch.policies.relabelling import Coded
+from qmmr_torch.policies.sb3 import StableBaselines
+from qmmr_torch.policies.tables import Table
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +64,21 @@ class Named(Adapter):
             return answers.distribution(caller(observations, step), len(leaves(observations)[0]), step)
 
         return Policy(act, space, caller.step_dependent)
+
+
+def warn_if_key_order_matters(policy: object, setting: Setting) -> None:
+    """Warn if a policy finds columns by position, and only the order of a JSON object's keys put them there."""
+    if setting.episodes is None or not setting.episodes.reading.by_key_order or isinstance(policy, Policy):
+        return
+    if callable(policy) or isinstance(policy, Function | Exported | StableBaselines | Table):
+        names = [column.name for column in setting.episodes.reading.of("observation")]
+        warnings.warn(
+            "The policy sees the observation's columns by position, in the order of the first record's keys, which "
+            "another writer may change. Write it with Named, or check this order and state it: "
+            f"{mapping(observation=names)}.",
+            ReadingWarning,
+            stacklevel=2,
+        )
 
 
 @dataclass(frozen=True)

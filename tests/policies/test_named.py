@@ -6,6 +6,8 @@ from gymnasium import spaces
 
 import qmmr_torch as qmmr
 from qmmr_torch.policies import EpsilonGreedy, Function, Named
+from qmmr_torch.policies.binding import Setting
+from qmmr_torch.policies.named import warn_if_key_order_matters
 from qmmr_torch.policies.target import Target
 
 ROWS = 60
@@ -139,3 +141,17 @@ def test_arrays_and_dict_observations():
 def test_mistakes_are_named(function, message):
     with pytest.raises(qmmr.InputError, match=message):
         probabilities(Named(function), qmmr.load(visits()))
+
+
+def test_only_policies_by_position_are_warned_of_key_order(recwarn):
+    rows, by_position = visits().to_dict("records"), Function(lambda states: states[:, 0] > 2, "actions")
+    keyed, listed = qmmr.load(rows), qmmr.load(rows, {"observation": ["obs_lactate", "obs_age"]})
+    for policy, logs in (
+        (rule, keyed),
+        (by_position, listed),
+        (by_position, qmmr.load(visits())),
+        (by_position, keyed),
+    ):
+        assert not recwarn
+        warn_if_key_order_matters(policy, Setting(logs.observation_space, logs.action_space, logs))
+    assert "first record's keys" in str(recwarn.pop().message)

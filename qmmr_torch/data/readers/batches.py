@@ -39,13 +39,14 @@ def are_batches(table: Table, roles: Roles, options: Options, lengths: np.ndarra
         steps = Cells(table, name).plain_numbers
         if steps is not None and steps.size == table.rows and len(lengths) > 1:
             steps = steps.reshape(-1)
-            restarts = (steps[1:] == steps.min()).any() and steps.max() > steps.min()
-            if restarts and (steps[firsts[1:]] == steps[lasts[:-1]] + 1)[unfinished[:-1]].any():
+            counts = (steps[1:] == steps.min()).any() and (steps[1:] != steps[:-1])[within].all()
+            if counts and (steps[firsts[1:]] == steps[lasts[:-1]] + 1)[unfinished[:-1]].any():
                 return True
     inside = ended[:-1] & within
     # Flags that stay on after an end are padding, and a batch has one size.
-    if inside.any() and len(set(lengths[:-1].tolist())) <= 1 and options.ends != "first_terminal":
-        return bool((inside & ended[1:]).sum() < inside.sum() / 2)
+    one_size = len(set(lengths[:-1].tolist())) <= 1 and options.ends != "first_terminal"
+    if one_size and (inside & ended[1:]).sum() < inside.sum() / 2:
+        return True
     if not ended.any() or not unfinished[:-1].any() or options.ends is not None:
         return False
     if "next_observation" in roles and table.holds_arrays(roles["observation"]):

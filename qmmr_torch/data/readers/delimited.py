@@ -18,7 +18,7 @@ from qmmr_torch.data.readers.dialects import SAMPLE_ROWS, Dialect, find_dialect,
 from qmmr_torch.data.readers.numerals import decimal_mark
 from qmmr_torch.data.readers.options import Options
 from qmmr_torch.data.readers.table import CELL_BYTES, ROW_BYTES, Table
-from qmmr_torch.data.readers.text_files import TextFile, open_text
+from qmmr_torch.data.readers.text_files import TextFile, count_lines, open_text
 
 # Their cells are labels or large counts, so they become numbers only where nothing is lost: 007 stays text.
 EXACT_ROLES = ("episode", "cluster", "time", "categorical")
@@ -42,6 +42,10 @@ class _Column:
     texts: list[pa.Array] = field(default_factory=list)
     empty: np.ndarray | None = None
     lost: bool = False
+
+    @property
+    def kind(self) -> np.dtype | str:
+        return "text" if self.numbers is None else self.numbers.dtype
 
     def add(self, cells: pa.Array, start: int, decimal: str | None) -> None:
         if self.numbers is not None and (values := _as_numbers(cells, self.numbers.dtype, decimal)) is not None:
@@ -71,7 +75,7 @@ def delimited_table(path: Path, options: Options) -> Table:
     for name in (name for role in EXACT_ROLES for name in roles.get(role, ())):
         types[names.index(name)] = np.int64
     decimal = options.decimal or decimal_mark(row[at] for row in dialect.sample[:20] for at in used if at < len(row))
-    regular = dialect.delimiter != " "
+    regular, settled = dialect.delimiter != " ", options.decimal is not None
     # The first rows usually tell all. Where later ones tell otherwise, the file is read again.
     while True:
         try:
@@ -82,11 +86,11 @@ def delimited_table(path: Path, options: Options) -> Table:
                 raise ValueError("pyarrow cannot split its rows") from None
             regular = False
             continue
-        mark = options.decimal or decimal_mark(sample)
+        mark = decimal if settled else decimal_mark(sample)
         if (mark == ",") == (decimal == ",") and not any(column.lost for column in columns):
             break
         types = [None if column.lost else kind for column, kind in zip(columns, types, strict=True)]
-        decimal, columns = mark, []
+        decimal, settled, columns = mark, True, []
     cells = [column.finished(len(lines)) for column in columns]
     table = Table(names, len(lines), lambda name: cells[names.index(name)], lambda row: f"row {lines[row]}", lines)
     if mark is None and dialect.delimiter == ";" and (cell := next(filter(THOUSANDS.fullmatch, sample), None)):
@@ -110,7 +114,7 @@ def _regular_blocks(file: TextFile, dialect: Dialect) -> Iterator[tuple[bytes, S
             raise _Irregular
         if ended := block.endswith(b"\n\n"):
             block = block.rstrip(b"\n") + b"\n"
-        count = block.count(b"\n")
+        count = count_lines(block)
         yield block, range(line, line + count)
         line += count
 
@@ -125,13 +129,16 @@ def _read(
 ) -> tuple[list[_Column], range | np.ndarray, list[str]]:
     """The columns, each row's line, and cells of the `used` columns from all over the file."""
     columns = [_Column(None if kind is None else np.empty(file.lines, kind)) for kind in types]
-    rows, stride, sample, parts = 0, 1 + file.lines // SAMPLE_ROWS, [], []
+    rows, stride, parts = 0, 1 + file.lines // SAMPLE_ROWS, []
+    sample = [row[at].strip() for row in dialect.sample[:20] for at in used if at < len(row)]
     for block, numbers in blocks:
-        parsed = _parse(block, dialect, len(numbers))
+        # Once the first block has shown which columns are numbers, pyarrow converts them as it parses.
+        real = [at for at, column in enumerate(columns) if rows and column.kind == np.float64]
+        parsed = _parse(block, dialect, len(numbers), real, decimal)
         for column, cells in zip(columns, parsed, strict=False):
             column.add(cells, rows, decimal)
         picked = range(-rows % stride, len(numbers), stride)
-        sample += [parsed[at][row].as_py() or "" for row in picked for at in used]
+        sample += [parsed[at][row].as_py() or "" for at in used if parsed[at].type == pa.string() for row in picked]
         parts.append(numbers if isinstance(numbers, range) else np.array(numbers))
         rows += len(numbers)
     first = int(parts[0][0]) if parts else 0
@@ -139,38 +146,47 @@ def _read(
     return columns, range(first, first + rows) if unbroken else np.concatenate(parts), sample
 
 
-def _parse(block: bytes, dialect: Dialect, rows: int) -> list[pa.Array]:
-    """A block's cells as text, column by column; an empty one is null."""
+def _parse(block: bytes, dialect: Dialect, rows: int, real: list[int], decimal: str | None) -> list[pa.Array]:
+    """A block's cells by column: numbers in the `real` ones if all are, and else text. An empty cell is null."""
     keys = [str(index) for index in range(dialect.width)]
+    types = dict.fromkeys(keys, pa.string()) | {keys[at]: pa.float64() for at in real}
+    quoted = b'"' in block  # parsing is faster without
     try:
         parsed = pyarrow.csv.read_csv(
             pa.BufferReader(block),
             pyarrow.csv.ReadOptions(use_threads=False, block_size=len(block) + 1, column_names=keys),
-            pyarrow.csv.ParseOptions(delimiter=dialect.delimiter, newlines_in_values=True),
+            pyarrow.csv.ParseOptions(delimiter=dialect.delimiter, quote_char=quoted and '"', newlines_in_values=quoted),
             pyarrow.csv.ConvertOptions(
-                column_types=dict.fromkeys(keys, pa.string()),
+                column_types=types,
                 null_values=[""],
                 strings_can_be_null=True,
                 check_utf8=False,
+                decimal_point=decimal or ".",
             ),
         )
     except pa.ArrowInvalid as error:
+        if real:
+            return _parse(block, dialect, rows, [], decimal)
         raise _Irregular from error
     columns = [column.chunk(0) if column.num_chunks == 1 else column.combine_chunks() for column in parsed.columns]
     if parsed.num_rows != rows or any(column.null_count < rows for column in columns[len(dialect.names) :]):
         raise _Irregular
     if b" " in block:
-        columns = [pc.ascii_trim_whitespace(column) for column in columns]
+        columns = [pc.ascii_trim_whitespace(each) if each.type == pa.string() else each for each in columns]
     if _blank(columns[0]).any() and functools.reduce(np.logical_and, map(_blank, columns)).any():
         raise _Irregular
     return columns
 
 
 def _blank(cells: pa.Array) -> np.ndarray:
+    if cells.type != pa.string():
+        return cells.is_null().to_numpy(zero_copy_only=False)
     return ~(pc.binary_length(cells).to_numpy(zero_copy_only=False) > 0)  # null becomes NaN
 
 
 def _as_numbers(cells: pa.Array, kind: np.dtype, decimal: str | None) -> pa.Array | None:
+    if cells.type != pa.string():
+        return cells
     with suppress(pa.ArrowInvalid):
         if kind == np.int64:
             values = _cast(cells, pa.int64())

@@ -62,6 +62,11 @@ def roles_shown(names: list[str], options: Options) -> int:
     return sum(bool(options.matches(role, names)) for role in REQUIRED)
 
 
+def count_words(names: list[str]) -> int:
+    """The cells that start with a letter. A header has more than a row of data, even where one of its cells is empty."""
+    return sum(name.strip()[:1].isalpha() for name in names)
+
+
 def tidy_blocks(file: TextFile, dialect: Dialect) -> Iterator[tuple[bytes, Sequence[int]]]:
     """The rows of data with one width and no padding, in blocks, and the line where each row starts.
 
@@ -90,7 +95,7 @@ def tidy_blocks(file: TextFile, dialect: Dialect) -> Iterator[tuple[bytes, Seque
 
 
 def _find_header(lines: list[str], options: Options) -> tuple[int, str]:
-    """The line and the delimiter that show the most required columns; failing any, the most cells."""
+    """The line and the delimiter that show the most required columns; failing any, the most words."""
     candidates = []
     for (index, line), delimiter in itertools.product(enumerate(lines[:HEADER_LINES]), DELIMITERS):
         with suppress(csv.Error):
@@ -98,7 +103,8 @@ def _find_header(lines: list[str], options: Options) -> tuple[int, str]:
             if "".join(names).strip(DELIMITERS + "\n"):
                 found, cells = roles_shown(names, options), len(names) * (delimiter != " ")
                 # A title can mention the columns too, and spaces split it into words.
-                candidates.append((cells > 1 and found > 0, found, cells, -index, delimiter))
+                words = cells if found else count_words(names) * (delimiter != " ")
+                candidates.append((cells > 1 and found > 0, found, words, cells, -index, delimiter))
         if delimiter == DELIMITERS[-1] and candidates and max(candidates)[:2] == (True, len(REQUIRED)):
             break
     if not candidates:

@@ -126,7 +126,7 @@ def _by_step(values: list[Any], name: str, lengths: np.ndarray) -> Any:
             raise InputError(f"Episode {index} has {length} rewards, but {len(value)} values of {name!r}.")
         if not _has_steps(value):
             value = [from_tensor(value)] * length
-        parts.append([*map(from_tensor, value[:length])] if isinstance(value, list) else from_tensor(value)[:length])
+        parts.append(from_tensor(value)[:length] if hasattr(value, "ndim") else [*map(from_tensor, value)][:length])
     try:
         if (joined := np.concatenate(parts)).dtype != object:
             return joined

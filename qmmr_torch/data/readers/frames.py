@@ -24,10 +24,10 @@ def frame_table(frame: Any, options: Options) -> Table:
             for part in fields_of(name, column)
         ]
         sources = [*columns, *stored_ranges(arrow.schema, arrow.num_rows).items()]
-        return _table(sources, arrow.num_rows, arrow_cells, options)
+        return _table(sources, arrow.num_rows, arrow_cells, groups_in(arrow.schema), options)
     if levels := [name for name in frame.index.names if name is not None and name not in frame.columns]:
         frame = frame.reset_index(levels)
-    sources = []
+    sources, groups = [], []
     for name, column in frame.items():
         first = (
             next((cell for cell in column.iloc[:100] if isinstance(cell, Mapping)), None)
@@ -37,9 +37,10 @@ def frame_table(frame: Any, options: Options) -> Table:
         if first is None:
             sources.append((key_name(name), column))
             continue
+        groups.append(key_name(name))
         rows = [flattened(cell, f"{key_name(name)}_") if isinstance(cell, Mapping) else {} for cell in column]
         sources += [(key, [row.get(key) for row in rows]) for key in dict.fromkeys(key for row in rows for key in row)]
-    return _table(sources, len(frame), _pandas_cells, options)
+    return _table(sources, len(frame), _pandas_cells, groups, options)
 
 
 def fields_of(name: str, column: Any) -> list[tuple[str, Any]]:
@@ -49,6 +50,11 @@ def fields_of(name: str, column: Any) -> list[tuple[str, Any]]:
         return [(name, column)]
     parts = [each.type for each in kind] if column is kind else column.flatten()
     return [leaf for each, part in zip(kind, parts, strict=True) for leaf in fields_of(f"{name}_{each.name}", part)]
+
+
+def groups_in(schema: pa.Schema) -> list[str]:
+    """The names of the structs."""
+    return [each.name for each in schema if pa.types.is_struct(each.type)]
 
 
 def stored_ranges(schema: pa.Schema, rows: int) -> dict[str, np.ndarray]:
@@ -89,9 +95,11 @@ def arrow_cells(column: Any) -> Any:
     return column.cast(pa.large_string()) if str(kind) == "string_view" else column.to_pylist()
 
 
-def _table(sources: list[tuple[str, Any]], rows: int, convert: Any, options: Options) -> Table:
+def _table(sources: list[tuple[str, Any]], rows: int, convert: Any, groups: list[str], options: Options) -> Table:
     names = [name for name, _ in sources]
-    return Table(names, rows, lambda name: convert(sources[names.index(name)][1]), decimal=options.decimal)
+    return Table(
+        names, rows, lambda name: convert(sources[names.index(name)][1]), decimal=options.decimal, groups=groups
+    )
 
 
 def _pandas_cells(column: Any) -> Any:

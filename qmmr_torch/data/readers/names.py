@@ -1,5 +1,6 @@
 """What columns are called: the names that give a role, other libraries' layouts, and names that only hint at one."""
 
+import functools
 import re
 import unicodedata
 
@@ -78,12 +79,14 @@ HINTS = {
 }
 
 
+@functools.lru_cache(maxsize=4096)
 def plain(name: str) -> str:
     """A name without regard to letter case, padding, invisible marks, or spaces and hyphens for underscores."""
     visible = re.sub("[\ufeff\u200b-\u200f\u2060]", "", unicodedata.normalize("NFKC", name))
     return re.sub(r"[\s\-]+", "_", visible.strip().casefold())
 
 
+@functools.lru_cache(maxsize=4096)
 def words(name: str) -> str:
     """Looser than `plain`: userId, user.id and ('user', 'id') all become user_id."""
     return re.sub(r"[\W_]+", "_", plain(re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name[:200]))).strip("_")
@@ -97,12 +100,15 @@ def hints_at(name: str, *kinds: str) -> bool:
 def default_names(names: list[str]) -> dict[str, tuple[str, ...]]:
     """`DEFAULT_NAMES`, with those of the library whose layout these columns have."""
     present = {words(name): name for name in names}
-    if "next_reward" in present and ("reward" not in present or plain(present["next_reward"]) != "next_reward"):
+    if "next_reward" in present and (
+        not {"reward", "rewards"} & set(present) or plain(present["next_reward"]) != "next_reward"
+    ):
         separator = plain(present["next_reward"]).removeprefix("next").removesuffix("reward")
         own = {role: tuple(present.get(name, name) for name in known) for role, known in TORCHRL_NAMES.items()}
         own["episode"] += DEFAULT_NAMES["episode"]
         own["next_observation"] += (f"next{separator}observation{separator}*",)
-        return DEFAULT_NAMES | own
+        flagged = {"next_done", "next_terminated"} & set(present)
+        return DEFAULT_NAMES | (own if flagged else {"reward": own["reward"]})
     if "terminateds" in present or {"eps_id", "dones"} <= set(present):
         return {role: known + RLLIB_NAMES.get(role, ()) for role, known in DEFAULT_NAMES.items()}
     return DEFAULT_NAMES

@@ -65,7 +65,7 @@ def resembles_number(text: str) -> bool:
 def decimal_mark(cells: Iterable[str]) -> str | None:
     """The decimal mark that some cells leave no doubt about and none contradicts."""
     marks = set()
-    for cell in cells:
+    for cell in {cell for cell in cells if "." in cell or "," in cell}:
         possible = [mark for mark in MARKS if not math.isnan(parse_number(cell.strip(), mark))]
         if len(possible) == 1:
             marks.add(possible[0])
@@ -74,4 +74,6 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
 
 def _narrow(text: str) -> str:
     """Full-width digits and signs as ordinary ones. Superscripts and fractions stay, as they mean something else."""
+    if text.isascii():
+        return text
     return re.sub("[\uff01-\uff5e]", lambda match: unicodedata.normalize("NFKC", match[0]), text)

@@ -73,9 +73,9 @@ class Options:
         patterns = self.given(role) or default_names(names)[role]
         return [name for pattern in patterns for name in matching(pattern, names)]
 
-    def resolve(self, names: list[str]) -> Roles:
-        """Find the columns of each role that has any."""
-        found = {role: self._given_columns(role, names) for role in self.columns}
+    def resolve(self, names: list[str], groups: Sequence[str] = ()) -> Roles:
+        """Find the columns of each role that has any. The name of one of the `groups` stands for all its columns."""
+        found = {role: self._given_columns(role, names, groups) for role in self.columns}
         claimed = {name for role in found if role not in TYPES for name in found[role]}
         for role, patterns in default_names(names).items():
             if role in found or (role == "next_observation" and "observation" in self.columns):
@@ -96,11 +96,11 @@ class Options:
             )
         return {role: columns for role, columns in found.items() if columns}
 
-    def _given_columns(self, role: str, names: list[str]) -> list[str]:
+    def _given_columns(self, role: str, names: list[str], groups: Sequence[str]) -> list[str]:
         columns = []
         for pattern in self.given(role):
-            # A column of dicts has become one column for each key.
-            forms = (pattern, f"{pattern}_*", f"{pattern}.*") if role in SEVERAL else (pattern,)
+            nested = any(f"{plain(pattern)}_".startswith(f"{plain(group)}_") for group in groups)
+            forms = (pattern, f"{pattern}_*" if nested else f"{pattern}.*") if role in SEVERAL else (pattern,)
             if not (match := next((match for form in forms if (match := matching(form, names))), None)):
                 raise InputError(f"There is no column {pattern!r} for the {role}, only {_listed(names)}.")
             columns += match

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from qmmr_torch.data.limits import check_fits
-from qmmr_torch.data.readers.frames import arrow_cells, fields_of, stored_ranges
+from qmmr_torch.data.readers.frames import arrow_cells, fields_of, groups_in, stored_ranges
 from qmmr_torch.data.readers.options import Options
 from qmmr_torch.data.readers.table import CELL_BYTES, ROW_BYTES, Table
 
@@ -41,7 +41,9 @@ def parquet_table(path: Path, options: Options) -> Table:
         return cells[name]
 
     scalars = [name for name in names if name not in kinds or _is_scalar(name, *kinds[name])]
-    return Table(names, metadata.num_rows, fetch, decimal=options.decimal, scalar_names=scalars)
+    return Table(
+        names, metadata.num_rows, fetch, decimal=options.decimal, scalar_names=scalars, groups=groups_in(schema)
+    )
 
 
 def _is_scalar(name: str, stored: str, kind: pa.DataType) -> bool:

@@ -73,6 +73,8 @@ def joined_parts(folder: Path, paths: list[Path], read: Callable[[Path], Table])
         locate,
         decimal=next((table.decimal for table in tables if table.decimal), None),
         scalar_names=sorted(scalars),
+        groups=tables[0].groups,
+        keyed=tables[0].keyed,
         unordered_parts=None if counted else starts[:-1],
         findings=Findings(notes, [warning for table in tables for warning in table.findings.warnings][:1]),
     )

@@ -63,12 +63,13 @@ def table_of_rows(rows: Sequence[Any], options: Options, lines: np.ndarray | Non
     for index, row in enumerate(rows):
         if not isinstance(row, Mapping):
             raise InputError(f"Every row must be an object with named values, but {place(index)} is {row!r:.60}.")
-    if any(isinstance(value, Mapping) for row in rows[:100] for value in row.values()):
+    if groups := {key_name(key) for row in rows[:100] for key, value in row.items() if isinstance(value, Mapping)}:
         rows = [flattened(row) for row in rows]
     keys = {key_name(key): key for key in dict.fromkeys(key for row in rows for key in row)}
     # A dict that is null in some row has left its own name behind.
-    names = [name for name in keys if not _is_only_parent(name, keys, rows)]
+    names = [name for name in keys if name not in groups or any(row.get(keys[name]) is not None for row in rows)]
     table = Table(names, len(rows), lambda name: [row.get(keys[name]) for row in rows], place, decimal=options.decimal)
+    table = replace(table, keyed=True, groups=sorted(groups))
     if items:
         return replace(table, lines=range(1, len(rows) + 1), unit="item")
     return table if lines is None else replace(table, lines=lines, unit="line")
@@ -90,10 +91,6 @@ def key_name(key: Any) -> str:
 
 def _is_sequence(value: Any) -> bool:
     return isinstance(value, list | tuple) or bool(np.ndim(value))
-
-
-def _is_only_parent(name: str, keys: Mapping[str, Any], rows: Sequence[Any]) -> bool:
-    return any(other.startswith(f"{name}_") for other in keys) and all(row.get(keys[name]) is None for row in rows)
 
 
 def _from_rllib(record: dict[str, Any], line: int) -> dict[str, Any]:

@@ -37,6 +37,8 @@ class Table:
         decimal: the decimal mark of numbers written as text, if it is known.
         scalar_names: the columns with one value a row, where it would be costly to fetch the others to find out.
         typed: whether observations and actions are arrays whose types say what they are, rather than cells.
+        groups: the columns of dicts, which have given way to one column for each key.
+        keyed: whether the columns are the keys of records, whose order a writer is free to change.
         unordered_parts: the row where each file starts, if the source is several files in no known order.
         index: the rows in use; None for all of them, in the source's order.
     """
@@ -50,6 +52,8 @@ class Table:
     decimal: str | None = None
     scalar_names: Sequence[str] | None = None
     typed: bool = False
+    groups: Sequence[str] = ()
+    keyed: bool = False
     unordered_parts: np.ndarray | None = None
     findings: Findings = field(default_factory=Findings)
     index: np.ndarray | None = None

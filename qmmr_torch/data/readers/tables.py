@@ -19,7 +19,7 @@ from qmmr_torch.data.readers.options import TYPES, Options, Roles
 from qmmr_torch.data.readers.row_order import BOUNDARIES, identifiers, read_flags, sort_into_episodes
 from qmmr_torch.data.readers.suspects import Context, suspect_warnings
 from qmmr_torch.data.readers.table import Table
-from qmmr_torch.data.readers.times import as_moments
+from qmmr_torch.data.readers.times import holds_times
 from qmmr_torch.data.reading import Column, Reading
 from qmmr_torch.data.sampling import checked_clusters, checked_weights, cluster_codes
 from qmmr_torch.data.spaces import leaves
@@ -42,7 +42,7 @@ def read_table(
 
     A source that keeps its episodes apart gives their `lengths`, and their final observations if it has them.
     """
-    roles = dict(options.resolve(table.names) if roles is None else roles)
+    roles = dict(options.resolve(table.names, table.groups) if roles is None else roles)
     if table.rows == 0:
         raise InputError("There are no episodes: the table has no rows.")
     if both := set(roles.get("categorical", ())) & set(roles.get("continuous", ())):
@@ -87,7 +87,7 @@ def _steps(table: Table, roles: Roles, options: Options, lengths: np.ndarray | N
         kept = Steps(table, np.array([table.rows]) if lengths is None else lengths, {}).keep(valid)
         table, lengths = kept.table, None if lengths is None else kept.lengths
         table.findings.notes.append(f"{(~valid).sum():,} rows of padding were dropped.")
-    if "step" in roles and "time" not in roles and as_moments(Cells(table, roles["step"][0])) is not None:
+    if "step" in roles and "time" not in roles and holds_times(Cells(table, roles["step"][0])):
         roles["time"] = roles.pop("step")
     table, lengths = sort_into_episodes(table, roles, options, lengths)
     steps = Steps(table, lengths, read_flags(table, roles))
@@ -153,6 +153,7 @@ def _with_reading(episodes: Episodes, context: Context, warnings: list[str]) -> 
     others = [role for role in roles if role not in ("observation", "action", *TYPES)]
     columns = [Column(name, role, KINDS.get(role, "numbers")) for role in others for name in roles[role]]
     observations = [*leaves(episodes.observations), *leaves(episodes.final_observations)]
+    names = roles.get("observation", [])
     reading = Reading(
         (*(variable.column for variable in context.variables), *columns),
         tuple(context.ignored),
@@ -160,6 +161,7 @@ def _with_reading(episodes: Episodes, context: Context, warnings: list[str]) -> 
         tuple(labels),
         table.unit,
         context.options.missing is not None and any(leaf is not None and leaf.isnan().any() for leaf in observations),
+        table.keyed and len(context.options.given("observation")) < len(names) > 1 and not _are_numbered(names),
     )
     return replace(
         episodes,
@@ -170,3 +172,7 @@ def _with_reading(episodes: Episodes, context: Context, warnings: list[str]) -> 
         reading=reading,
         reading_warnings=tuple(warnings),
     )
+
+
+def _are_numbered(names: list[str]) -> bool:
+    return all(name.rpartition("_")[2].isdecimal() for name in names)

@@ -9,6 +9,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, cast
 
+import numpy as np
+
 from qmmr_torch.data.limits import check_fits
 from qmmr_torch.errors import InputError
 
@@ -78,13 +80,18 @@ def open_text(path: Path, encoding: str | None, memory: Callable[[int, int], int
     return _survey(lambda: io.BytesIO(recoded), memory)
 
 
+def count_lines(block: bytes) -> int:
+    """The line feeds in a block. NumPy counts them several times faster than `bytes.count`."""
+    return int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
+
+
 def _survey(stream: Callable[[], IO[bytes]], memory: Callable[[int, int], int]) -> TextFile:
     size, lines, decoder = 0, 1, codecs.getincrementaldecoder("utf-8")()
     with stream() as file:
         while block := file.read(BLOCK_BYTES):
             if not block.isascii() or decoder.getstate()[0]:
                 decoder.decode(block)
-            size, lines = size + len(block), lines + block.count(b"\n")
+            size, lines = size + len(block), lines + count_lines(block)
             lines += block.count(b"\r") - block.count(b"\r\n") if b"\r" in block else 0
             check_fits(memory(size, lines))
     decoder.decode(b"", final=True)

@@ -8,6 +8,7 @@ import pyarrow.compute as pc
 
 from qmmr_torch.data.readers.cells import Cells
 
+EPOCH_SECONDS = (9e8, 2.5e9)  # from 1998 to 2049
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 ZONE_HOURS = {"": 0, "z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "cest": 2, "eet": 2}
 ZONE_HOURS |= {"eest": 3, "est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
@@ -51,6 +52,18 @@ def as_moments(cells: Cells) -> list[np.ndarray] | None:
                 raw[:1].cast(pa.timestamp("ns", zone))  # a cast is slow to fail on many cells
                 return [raw.cast(pa.timestamp("ns", zone)).cast(pa.int64()).to_numpy()]
     return _written_moments(cells)
+
+
+def are_epochs(values: np.ndarray) -> bool:
+    """Whether numbers look like seconds since 1970, or like thousandths, millionths or billionths of them."""
+    low, high = float(values.min()), float(values.max())
+    return any(EPOCH_SECONDS[0] <= low / 1000**power <= high / 1000**power <= EPOCH_SECONDS[1] for power in range(4))
+
+
+def holds_times(cells: Cells) -> bool:
+    """Whether a column holds dates, times of day, or numbers that look like the time since 1970."""
+    values = cells.plain_numbers
+    return as_moments(cells) is not None if values is None else are_epochs(values)
 
 
 def _are_integers(values: np.ndarray) -> bool:

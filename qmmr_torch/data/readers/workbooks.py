@@ -10,7 +10,7 @@ import numpy as np
 
 from qmmr_torch.data.limits import check_fits
 from qmmr_torch.data.readers.cells import text_of
-from qmmr_torch.data.readers.dialects import HEADER_LINES, SAMPLE_ROWS, roles_shown
+from qmmr_torch.data.readers.dialects import HEADER_LINES, SAMPLE_ROWS, count_words, roles_shown
 from qmmr_torch.data.readers.numerals import decimal_mark
 from qmmr_torch.data.readers.options import REQUIRED, Options
 from qmmr_torch.data.readers.table import Table
@@ -77,7 +77,7 @@ def _find_sheet(sheets: list[Any], options: Options) -> tuple[Any, int, list[str
             while names and not names[-1]:
                 names.pop()
             if names:
-                candidates.append((roles_shown(names, options), sum(map(bool, names)), -order, -line, names))
+                candidates.append((roles_shown(names, options), count_words(names), -order, -line, names))
     if not candidates:
         raise InputError("There are no episodes: the workbook has no header and no rows.")
     _, _, order, line, names = max(candidates)

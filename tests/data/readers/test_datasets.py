@@ -1,5 +1,5 @@
 import json
-from collections import namedtuple
+from collections import deque, namedtuple
 
 import gymnasium as gym
 import h5py
@@ -163,3 +163,24 @@ def test_d3rlpy_objects_and_dumps(tmp_path):
     for episodes in both_ways(observations=[FLAT["observations"], np.ones((6, 3))], actions=np.full((6, 2), 0.5)):
         assert episodes.observation_space == (Space((2,)), Space((3,)))
         assert episodes.action_space == Space((2,))
+
+
+def test_minari_text_is_a_category_or_is_left_out(tmp_path, monkeypatch):
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
+    space = gym.spaces.Dict(room=gym.spaces.Discrete(3), mission=gym.spaces.Text(20))
+    states = {"room": np.arange(3), "mission": ["west", "east", "up"]}
+    buffer = EpisodeBuffer(0, None, None, states, [0, 1], [1, 2], [False, True], [False] * 2)
+    minari.create_dataset_from_buffers("texts-v0", [buffer], observation_space=space, action_space=space["room"])
+    episodes = load("texts-v0")
+    assert episodes.categories == {"mission": ["east", "up", "west"]}
+    assert episodes.observations["mission"].tolist() == [2, 0]
+    assert list(load("texts-v0", observation_space=gym.spaces.Dict(room=space["room"])).observations) == ["room"]
+
+
+def test_other_fields_of_an_episode_change_nothing():
+    others = {"trajectory": [[1], [2, 3]], "infos": [{"a": 1}], "time": np.zeros((2, 9))}
+    episodes = [
+        each | others | {"step": index, "rewards": deque(each["rewards"])} for index, each in enumerate(as_list())
+    ]
+    assert_is_flat(logs := load(episodes))
+    assert not logs.reading_warnings

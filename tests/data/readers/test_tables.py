@@ -3,9 +3,12 @@ import io
 import json
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet
 import pytest
 import torch
 from gymnasium import spaces
@@ -274,3 +277,54 @@ def test_files_that_unpack_past_memory_are_refused(read, monkeypatch):
         assert len(content) < 10_000
         with pytest.raises(InputError, match="past the limit"):
             read(content, name=name)
+
+
+def test_a_long_text_in_every_row_is_never_repeated(tmp_path):
+    texts = pa.DictionaryArray.from_arrays(np.zeros(20_000, np.int32), ["x" * 30_000])  # 600 MB if it were
+    table = pa.table({"obs": texts, "action": np.zeros(20_000), "reward": np.zeros(20_000)})
+    pyarrow.parquet.write_table(table, tmp_path / "logs.parquet", store_schema=False)
+    before = pa.default_memory_pool().total_bytes_allocated()
+    assert len(load(tmp_path / "logs.parquet").categories["obs"]) == 1
+    assert pa.default_memory_pool().total_bytes_allocated() - before < 10**7
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the cap is Linux's")
+def test_the_limit_follows_a_cap_on_the_process():
+    import resource
+
+    pa.allocate_buffer(1)
+    soft, hard = resource.getrlimit(resource.RLIMIT_AS)
+    mapped = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+    resource.setrlimit(resource.RLIMIT_AS, (mapped + 2**28, hard))
+    try:
+        assert 2**27 < limits.usable_memory() < 2**28
+    finally:
+        resource.setrlimit(resource.RLIMIT_AS, (soft, hard))
+
+
+def test_describe_shows_the_reading(read):
+    episodes = read(CLEAN.replace("behavior_prob", "note"))
+    assert episodes.describe(short=True).splitlines() == [
+        "2 episodes of 2 to 3 steps (median 2.5), 5 steps in all; 1 terminated, 1 truncated",
+        "episode: episode; step: step; terminated: terminated; truncated: truncated; reward: reward",
+        "observation: obs_0, obs_1; action: action (3 categories, 0 to 2)",
+        "ignored: note",
+    ]
+    lines = [" ".join(line.split()) for line in episodes.describe().splitlines()]
+    assert "obs_0 observation[0] numbers: a quantity" in lines
+    assert "obs_1 observation[1] text: 3 categories" in lines
+    assert "Codes of obs_1: 0 = Bern, 1 = Köln, 2 = Zürich" in lines
+    assert episodes.select([1]).episode_name(0) == "episode 1 (line 4)"
+
+
+def test_only_a_column_of_dicts_stands_for_its_keys():
+    rows = [{"context": {"risk": 0.5, "bill": {"net": 2.5}}, "age_group": 1, "action": 0, "reward": 1}]
+    for source in (rows, pd.DataFrame(rows), pa.Table.from_pylist(rows)):
+        assert sorted(load(source, {"observation": "context"}).observations[0].tolist()) == [0.5, 2.5]
+        with pytest.raises(InputError, match="no column 'age'"):
+            load(source, {"observation": "age"})
+
+
+def test_a_header_without_any_known_name_is_found_above_its_rows(read):
+    with pytest.raises(InputError, match=r"'observation': \['age'\], 'action': 'item', 'reward': 'click'"):
+        read(",age,item,click\n0,61,hat,1\n")

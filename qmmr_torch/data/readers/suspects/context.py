@@ -1,5 +1,6 @@
 """What the checks look at: the reading so far, and the ignored columns as plain numbers."""
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,10 +12,8 @@ from qmmr_torch.data.readers.names import hints_at
 from qmmr_torch.data.readers.options import TYPES, Options, Roles
 from qmmr_torch.data.readers.row_order import within_episodes
 from qmmr_torch.data.readers.table import Table
-from qmmr_torch.data.readers.times import as_moments
+from qmmr_torch.data.readers.times import are_epochs, as_moments
 from qmmr_torch.data.readers.variables import Variable, are_whole
-
-EPOCH_SECONDS = (9e8, 2.5e9)  # from 1998 to 2049
 
 
 @dataclass(frozen=True)
@@ -70,10 +69,11 @@ class Context:
     def ignored(self) -> list[str]:
         """The names of the columns without a role."""
         used = {name for role, names in self.roles.items() if role not in TYPES for name in names}
+        names = [name for name in self.table.names if name not in used]
+        if not self.table.typed:
+            return names
         groups = {name.rpartition("/")[0] for name in self.table.names}  # HDF5 lists a group as well as its members
-        return [
-            name for name in self.table.names if not {name, name.partition("/")[0]} & used and name not in groups - {""}
-        ]
+        return [name for name in names if name not in groups and name.rpartition("/")[0] not in used]
 
     @cached_property
     def columns(self) -> list[Ignored]:
@@ -101,15 +101,11 @@ class Context:
         return float(correlations.max()) - 3 / len(one) ** 0.5  # less what chance gives
 
 
-def are_epochs(values: np.ndarray) -> bool:
-    """Whether numbers look like seconds since 1970, or like thousandths, millionths or billionths of them."""
-    low, high = float(values.min()), float(values.max())
-    return any(EPOCH_SECONDS[0] <= low / 1000**power <= high / 1000**power <= EPOCH_SECONDS[1] for power in range(4))
-
-
 def _read(table: Table, name: str) -> Ignored | None:
     # An ignored column may hold anything, and must never stop the reading.
-    with suppress(ValueError, TypeError, LookupError, NotImplementedError, OverflowError):
+    with suppress(Exception):
+        if math.prod(getattr(table.fetch(name), "shape", ())[1:]) > 1:
+            return None
         cells = Cells(table, name, gaps=True)
         with suppress(ValueError):
             if (moments := as_moments(cells)) is not None:

@@ -7,8 +7,8 @@ import numpy as np
 
 from qmmr_torch.data.readers.cells import Cells, text_of
 from qmmr_torch.data.readers.names import mapping, words
-from qmmr_torch.data.readers.suspects.context import Context, Ignored, are_epochs
-from qmmr_torch.data.readers.times import as_moments
+from qmmr_torch.data.readers.suspects.context import Context, Ignored
+from qmmr_torch.data.readers.times import are_epochs, as_moments
 from qmmr_torch.data.readers.variables import Variable, are_whole
 
 ID = re.compile(r"u?u?id|idx|index|key|no|nr|num|number")
