@@ -52,8 +52,9 @@ def run(out: Path, agents: Path | None = None, rows: object = None, repeats: int
     }  # fmt: skip
     trained: dict[str, Callable[..., Rows]] = {"hopper": speed_agents.hopper, "d4rl": speed_agents.d4rl}
     measures = plain | {name: partial(measure, out, agents) for name, measure in trained.items()}
-    names = list(measures if agents else plain) if rows is None else rows if isinstance(rows, list) else [rows]
-    for name in map(str, names):
+    picked = rows if isinstance(rows, list) else [rows]
+    names = list(measures if agents else plain) if rows is None else list(map(str, picked))
+    for name in names:
         if name not in measures:
             raise InputError(f"There is no row {name!r}. The rows are: {', '.join(measures)}.")
         if name in trained and agents is None:

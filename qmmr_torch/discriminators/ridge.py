@@ -96,7 +96,8 @@ class _Cholesky(Ridge):
         self._gram, self._singular = gram(features, centered), not isinstance(penalty, Tensor) and penalty == 0
         key = None if isinstance(penalty, Tensor) else (penalty, centered)
         factored = features.memo.get(key) or self._factorize()
-        self._factor, self.shift = factored
+        self._factor: Tensor = factored[0]
+        self.shift = factored[1]
         if key:
             features.memo[key] = factored
 
