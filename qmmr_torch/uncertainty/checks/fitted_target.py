@@ -13,6 +13,7 @@ from torch import Tensor
 
 from qmmr_torch.uncertainty import probe, recent
 from qmmr_torch.uncertainty.checks.case import Case
+from qmmr_torch.uncertainty.checks.few_episodes import too_few
 from qmmr_torch.uncertainty.checks.places import name_steps
 from qmmr_torch.uncertainty.interval import Noise
 from qmmr_torch.uncertainty.repeats import states_repeat
@@ -22,7 +23,7 @@ LEAST_IRREGULAR = 0.25  # the share of the target's variance that a held-out fit
 LEAST_NOISE = 0.1  # likewise for the reward: without noise there is no luck
 LEAST_CORRELATION = 0.1
 LEAST_ERRORS = 5.0  # standard errors
-_ROWS, _LEAST_ROWS, _ACTION_COLUMNS = 8192, 300, 16
+_ROWS, _ACTION_COLUMNS = 8192, 16
 
 _Fit = Callable[[Rows, Tensor, Tensor], probe.Predictor]
 
@@ -30,11 +31,9 @@ _Fit = Callable[[Rows, Tensor, Tensor], probe.Predictor]
 def check(case: Case) -> Iterator[str]:
     run, pooled = case.run, case.settings["stationary"]
     # A table over repeated states follows no pattern, however good it is.
-    if run.reward_range[0] == run.reward_range[1] or states_repeat(run):
+    if too_few(case) or run.reward_range[0] == run.reward_range[1] or states_repeat(run):
         return
     sample = once(run, "luck sample", lambda: Rows.scattered(run, affordable(run, _ROWS), pooled))
-    if sample.count < _LEAST_ROWS:
-        return
     offered = narrowed(run, sample.mean_actions(run.targets[case.policy]), _ACTION_COLUMNS)
     # The linear fit is quick, and clears most targets.
     if (
