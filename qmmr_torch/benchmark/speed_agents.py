@@ -19,6 +19,7 @@ def hopper(out: Path, clone: Path, count: int = EPISODES, horizon: int = HORIZON
     import_d3rlpy()
     task = TrainedTask(ENVIRONMENTS["hopper"], clone, horizon=horizon)
     logs, targets = load(_stored_logs(out, task, "mixed", count)), task.targets("mixed")
+    d3rlpy_fqe(logs.select(slice(8)), next(iter(targets.values())), horizon=1)  # its first call is not timed
     ours, theirs = side_by_side(
         partial(compare, logs, targets, discount=DISCOUNT),
         lambda: [d3rlpy_fqe(logs, target, discount=DISCOUNT) for target in targets.values()],
@@ -45,6 +46,7 @@ def _on_halfcheetah(path: Path, clone: Path, ours: bool) -> Callable[[], float]:
     target = next(iter(TrainedTask(ENVIRONMENTS["halfcheetah"], clone).targets("single").values()))
     logs = load(path)
     estimator: Callable = evaluate if ours else d3rlpy_fqe
+    estimator(logs.select(slice(8)), target, horizon=1)  # imports and first calls are not timed
     return lambda: estimator(logs, target, discount=DISCOUNT).estimate
 
 

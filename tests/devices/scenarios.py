@@ -211,17 +211,17 @@ PAGES = {
 
 
 def reads():
-    """How often the host waits for the device: in a small run, one with two more levels, and one with more work."""
+    """How often the host waits for the device: in a small run, one with two more levels, and one with more iterations."""
 
-    def count(episodes, horizon, steps):
+    def count(horizon, steps):
         solver, discriminator = qmmr.ProjectedGradient(1e-3, steps=steps), replace(QUICK, training_steps=steps)
         with switched_on() as state:
             qmmr.evaluate(
-                walk_logs(episodes, horizon), leaning(0.6), solver=solver, discriminator=discriminator, device=DEVICE
+                walk_logs(60, horizon), leaning(0.6), solver=solver, discriminator=discriminator, device=DEVICE
             )
         return state.reads
 
-    return count(60, 2, 2), count(60, 4, 2), count(240, 2, 4)
+    return count(2, 2), count(4, 2), count(2, 4)
 
 
 def both(name):

@@ -29,7 +29,7 @@ def test_the_stand_in_agrees_with_the_cpu_and_is_seldom_waited_for(found):
     )
     assert {name for name, each in found.items() if not each["launched"]} == {"no float64", "precision settings"}
     assert (longer - small) / 2 <= 8
-    assert larger <= small
+    assert larger == small
 
 
 def test_auto_passes_mps_by(monkeypatch):
