@@ -22,6 +22,8 @@ device: auto
 
 # More estimators, by name: keyword arguments of qmmr_torch.evaluate, or of the baseline that `estimator` names.
 variants:
+  quick:
+    discriminator: {_target_: qmmr_torch.Neural, value_network: false}
   untrained:
     discriminator: {_target_: qmmr_torch.Neural, trained_units: 0}
   unfocused:
@@ -58,7 +60,7 @@ hydra:
         mode=accuracy        or agents (with agents=CLONE), ranking, situations, speed, paper
         out=FOLDER           a rerun makes only the missing records; rerun=true makes them all again
         seeds=20             how many, from first_seed=0
-        estimators=[...]     qmmr, qmmr_stationary, d3rlpy, a variant, "baselines", or some of those: on_policy, is,
+        estimators=[...]     qmmr, qmmr_stationary, model_based, d3rlpy, a variant, "baselines", or some of those: on_policy, is,
                              pdis, wis, wpdis, tabular_fqe, linear_fqe, neural_fqe, wdr, mwl, pooled_fqe
         tasks=[...]          "all", or cartpole, pendulum, frozenlake, sepsis, acrobot, taxi, wide, drone, clicks, few,
                              wobble, sag, inventory, docking, lake8

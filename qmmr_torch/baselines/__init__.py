@@ -13,11 +13,13 @@ from qmmr_torch.baselines.fqe import linear_fqe, tabular_fqe
 from qmmr_torch.baselines.neural import neural_fqe, wdr
 from qmmr_torch.baselines.minimax import mwl
 from qmmr_torch.baselines.pooled import pooled_fqe
+from qmmr_torch.baselines.model_based import model_based
 
 __all__ = [
     "BASELINES",
     "Estimate",
     "linear_fqe",
+    "model_based",
     "mwl",
     "neural_fqe",
     "on_policy",

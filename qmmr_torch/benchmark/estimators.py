@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 import qmmr_torch
-from qmmr_torch.baselines import BASELINES, Estimate, critic, neural
+from qmmr_torch.baselines import BASELINES, Estimate, critic, model_based, neural
 from qmmr_torch.baselines.problem import Problem
 from qmmr_torch.baselines.registry import solve
 from qmmr_torch.benchmark.d3rlpy_fqe import d3rlpy_fqe, import_d3rlpy
@@ -21,10 +21,11 @@ from qmmr_torch.benchmark.records import Outcome
 from qmmr_torch.data.episodes import Episodes
 from qmmr_torch.errors import InputError
 
+OTHERS = {**BASELINES, "model_based": model_based, "d3rlpy": d3rlpy_fqe}
 BUILT_IN: dict[str, dict[str, Any]] = {
     "qmmr": {},
     "qmmr_stationary": {"stationary": True},
-    **{name: {"estimator": name} for name in (*BASELINES, "d3rlpy")},
+    **{name: {"estimator": name} for name in OTHERS},
 }
 _SET_BY_THE_BENCHMARK = (
     *("episodes", "policy", "horizon", "discount", "confidence", "seed", "device"),
@@ -74,7 +75,7 @@ class Estimator:
 
     @property
     def function(self) -> Callable[..., Any]:
-        return qmmr_torch.evaluate if self.kind == "qmmr" else {**BASELINES, "d3rlpy": d3rlpy_fqe}[self.kind]
+        return qmmr_torch.evaluate if self.kind == "qmmr" else OTHERS[self.kind]
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -119,8 +120,8 @@ def make_estimator(name: str, variants: Mapping[str, Any] | None = None) -> Esti
         raise InputError(f"The variant {name} must be keyword arguments, as in {{stationary: true}}.")
     options = dict(known[name])
     kind = options.pop("estimator", "qmmr")
-    if kind not in ("qmmr", "d3rlpy", *BASELINES):
-        raise InputError(f"The variant {name} has estimator={kind}. Choose qmmr, d3rlpy, {', '.join(BASELINES)}.")
+    if kind not in ("qmmr", *OTHERS):
+        raise InputError(f"The variant {name} has estimator={kind}. Choose qmmr, {', '.join(OTHERS)}.")
     estimator = Estimator(name, kind, options)
     allowed = [key for key in inspect.signature(estimator.function).parameters if key not in _SET_BY_THE_BENCHMARK]
     if unknown := [str(key) for key in options if key not in allowed]:

@@ -10,9 +10,12 @@ import torch
 
 from qmmr_torch.data.episodes import Episodes
 from qmmr_torch.data.spaces import leaves
+from qmmr_torch.discriminators.kernel import Kernel
+from qmmr_torch.discriminators.neural import Neural
 from qmmr_torch.discriminators.protocol import ByLevel, Discriminator
+from qmmr_torch.discriminators.tabular import Tabular
 from qmmr_torch.errors import InputError
-from qmmr_torch.levels.augmenting import augment, recent_steps
+from qmmr_torch.levels.augmenting import augment, recent_steps, with_action_masks
 from qmmr_torch.levels.devices import resolve_device
 from qmmr_torch.levels.group import Group
 from qmmr_torch.levels.levels import Levels
@@ -73,6 +76,8 @@ class Request:
         for name in ("weights", "clusters"):
             if group.count(getattr(episodes, name) is not None) not in (0, group.size):
                 raise InputError(f"Only some of the processes' episodes have {name}. Give them to every shard or none.")
+        if isinstance(self.discriminator, Neural | Tabular | Kernel):  # a user's own features expect the logs' form
+            episodes, policies = with_action_masks(episodes, policies)
         if self.history:
             window = min(int(self.history), int(group.gather(episodes.lengths.max()).max()))
             episodes, policies = augment(episodes, policies, *recent_steps(episodes, window))

@@ -1,5 +1,6 @@
-"""One run from its request to its results: choose the scales, reweight, criticize and assess."""
+"""One run from its request to its results: learn a critic, choose the scales, reweight, criticize and assess."""
 
+import math
 import os
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
@@ -9,8 +10,12 @@ from typing import Any
 
 import torch
 
+from qmmr_torch.critics.learning import Learned, Outcome
 from qmmr_torch.data.episodes import Episodes
 from qmmr_torch.estimator.checkpoints import Checkpoint, as_checkpointed
+from qmmr_torch.estimator.correction import Correction
+from qmmr_torch.estimator.learning import learn
+from qmmr_torch.estimator.pooled_correction import reweight_learned
 from qmmr_torch.estimator.pooling import reweight_pooled
 from qmmr_torch.estimator.request import Request
 from qmmr_torch.estimator.reweighting import Report, reweight
@@ -19,10 +24,12 @@ from qmmr_torch.levels.devices import full_precision
 from qmmr_torch.levels.levels import Levels
 from qmmr_torch.observers import LevelReport, Observer
 from qmmr_torch.results.naming import named
+from qmmr_torch.solvers.projected_gradient import ProjectedGradient
 from qmmr_torch.solvers.protocol import Solution
 from qmmr_torch.solvers.trace import Trace
 from qmmr_torch.uncertainty.assessment import Assessment, assess
 from qmmr_torch.uncertainty.critic import criticize
+from qmmr_torch.uncertainty.learned import blank_critique
 
 DefaultObservers = Callable[[str | os.PathLike[str] | None], Sequence[Observer]]
 
@@ -55,7 +62,8 @@ def run_request(
                 folder = Path(folder) / f"policy-{indices[0]}"
             own = [names[index] for index in indices]
             checkpoint = None if folder is None else Checkpoint(folder, run, settings)
-            found = _one_pass(request, run, settings, checkpoint, _reporter(own, observers))
+            outcomes = learn(request, everyone, run, own, observers)
+            found = _one_pass(request, run, outcomes, settings, checkpoint, _reporter(own, observers))
             for name, each in zip(own, found, strict=True):
                 assessments[name] = replace(each, result=named(each.result, episodes, policies[name]))
         for observer in observers:
@@ -64,22 +72,33 @@ def run_request(
 
 
 def _one_pass(
-    request: Request, run: Levels, settings: dict[str, Any], checkpoint: Checkpoint | None, report: Report
+    request: Request,
+    run: Levels,
+    outcomes: list[Outcome],
+    settings: dict[str, Any],
+    checkpoint: Checkpoint | None,
+    report: Report,
 ) -> list[Assessment]:
-    """Choose the scales, reweight, let the critic judge the weights, and assess."""
+    """Choose the scales, reweight, let the critics judge the weights, and assess."""
     method = request.method(run)
     if request.stationary:
-        method, trace, critique = reweight_pooled(run, method)
+        if isinstance(learned := outcomes[0], Learned):
+            trace = reweight_learned(run, learned)
+            critique = blank_critique(run, trace, learned, method.discriminator)
+        else:
+            method, trace, critique = reweight_pooled(run, method)
         for step in range(run.horizon):
             report(trace, step, None)
-        return assess(run, method, trace, critique, settings)
+        return assess(run, method, trace, None, critique, outcomes, settings)
     if method.solver.automatic:
         saved = checkpoint and checkpoint.choice
         method = method.with_choice(saved) if saved else tune_by_level(run, method)
     if checkpoint:
         checkpoint.begin(method.choice)
-    trace = reweight(run, method, checkpoint, report)
-    return assess(run, method, trace, criticize(run, method, trace), settings)
+    budget = method.solver.budget if isinstance(method.solver, ProjectedGradient) else math.inf
+    corrections = [Correction(run, each, budget) if isinstance(each, Learned) else None for each in outcomes]
+    trace, plain = reweight(run, method, corrections, checkpoint, report)
+    return assess(run, method, trace, plain, criticize(run, method, plain), outcomes, settings)
 
 
 def _reporter(names: list[str], observers: Sequence[Observer]) -> Report:

@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
+from qmmr_torch.critics.learning import Outcome
 from qmmr_torch.levels.levels import Levels
 from qmmr_torch.results.result import Difference, Result
 from qmmr_torch.solvers.importance import ImportanceSampled
@@ -18,6 +19,7 @@ from qmmr_torch.uncertainty.checks.case import Case
 from qmmr_torch.uncertainty.checks.cross_check import second_opinion
 from qmmr_torch.uncertainty.critic import Critique
 from qmmr_torch.uncertainty.interval import Noise, interval
+from qmmr_torch.uncertainty.learned import described, recriticize
 
 
 @dataclass(frozen=True)
@@ -29,8 +31,22 @@ class Assessment:
     left_out: float  # the most by which the levels that match the mass alone can move the estimate
 
 
-def assess(run: Levels, method: Method, trace: Trace, critique: Critique, settings: dict[str, Any]) -> list[Assessment]:
-    """One assessment for each of the run's policies."""
+def assess(
+    run: Levels,
+    method: Method,
+    trace: Trace,
+    plain: Trace | None,
+    critique: Critique,
+    outcomes: list[Outcome],
+    settings: dict[str, Any],
+) -> list[Assessment]:
+    """One assessment for each of the run's policies.
+
+    `trace` has the final weights. `plain` has those before any learned critic, which `critique` and Theorem 1 are
+    about; pooled steps have none.
+    """
+    critique, opinions = recriticize(run, critique, trace, plain, outcomes)
+    bounded_trace = plain or trace
     returns, logged_rewards = logged_returns(run)
     behavior_value = float(run.group.total(returns.sum())) / run.count
     stationary, confidence = settings["stationary"], settings["confidence"]
@@ -55,20 +71,22 @@ def assess(run: Levels, method: Method, trace: Trace, critique: Critique, settin
         terms, loss, second_moment = own(critique.terms), own(trace.matching_loss), own(trace.second_moment)
         noise = Noise.over(run, terms)
         ends = _possible(run, interval(estimate, noise, bias, deviation, confidence, left_out), estimate, declared)
-        case = Case(run, trace, critique, policy, settings, noise, ends)
+        case = Case(run, trace, critique, policy, settings, noise, ends, opinions[policy])
         warnings = checks.warnings(case)
-        bounded = loss, second_moment, run.count, span, run.discount, log_failure
+        norms = own(bounded_trace.second_moment)
+        bounded = loss, norms, run.count, span, run.discount, log_failure
         # Signed weights can magnify the later rewards, by at most their norm.
-        tail = left_out * max(1.0, float(second_moment[matched - 1])) if matched else 0.0
+        tail = left_out * max(1.0, float(norms[matched - 1])) if matched else 0.0
+        added = tail + abs(estimate - float(own(bounded_trace.estimate)))
         gain_noise = Noise.over(run, terms - returns)
         result = Result(
             estimate=estimate,
             interval=ends,
             reliable=not warnings,
             warnings=warnings,
-            notes=_notes(case, obstacle) + ([_tail_note(matched, left_out)] if matched else []),
-            bound=math.inf if obstacle else theorem_bound(*bounded) + tail,
-            tight_bound=math.inf if obstacle else tight_bound(*bounded) + tail,
+            notes=_notes(case, obstacle, outcomes[policy]) + ([_tail_note(matched, left_out)] if matched else []),
+            bound=math.inf if obstacle else theorem_bound(*bounded) + added,
+            tight_bound=math.inf if obstacle else tight_bound(*bounded) + added,
             standard_error=noise.standard_error,
             bias=bias,
             behavior_value=behavior_value,
@@ -88,7 +106,7 @@ def assess(run: Levels, method: Method, trace: Trace, critique: Critique, settin
             discount=run.discount,
             confidence=confidence,
             stationary=stationary,
-            settings=settings,
+            settings=settings | described(opinions[policy]),
         )
         return Assessment(result, deviation, left_out)
 
@@ -135,9 +153,11 @@ def _tail_note(step: int, left_out: float) -> str:
     )
 
 
-def _notes(case: Case, obstacle: str | None) -> list[str]:
+def _notes(case: Case, obstacle: str | None, outcome: Outcome) -> list[str]:
     run, opinion = case.run, second_opinion(case)
     notes = ["The interval is approximate, and assumes that the logs show all that the logging policy acted on."]
+    if isinstance(outcome, str) and run.horizon > 1:
+        notes.append(f"No model of the dynamics was used, because {outcome}.")
     if obstacle:
         notes.append(f"Theorem 1 does not cover {obstacle}. So there is no bound.")
     if opinion is not None:

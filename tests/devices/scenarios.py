@@ -29,6 +29,7 @@ from qmmr_torch.data.collection import collect
 from qmmr_torch.levels import devices
 from qmmr_torch.levels.devices import full_precision
 from qmmr_torch.policies import EpsilonGreedy, Function
+from qmmr_torch.tuned import learned
 from tests.devices.stand_in import DEVICE, switched_on
 from tests.evaluation.worlds import Corridor, flat, leaning, regulator, regulator_logs, walk, walk_logs
 
@@ -238,6 +239,8 @@ def both(name):
 def shorten_training():
     """The stand-in is slow, and a loop's later iterations use no operation that its first ones did not."""
     tuned.TUNING_RATES = ((0.25,), (0.2,))
+    learned.MODEL_UPDATE_RANGE = learned.VALUE_UPDATE_RANGE = (12, 12)
+    learned.MOST_ROLLOUT_STEPS, learned.LEAST_GAIN = 0, -float("inf")
     critic.UPDATES = critic.FIRST_UPDATES = 2
     pooled.UPDATES, pooled.ROUNDS = (2, 2), 2
 

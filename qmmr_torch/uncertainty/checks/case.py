@@ -10,6 +10,7 @@ from qmmr_torch.levels.levels import Levels
 from qmmr_torch.solvers.trace import Trace
 from qmmr_torch.uncertainty.critic import Critique
 from qmmr_torch.uncertainty.interval import Noise
+from qmmr_torch.uncertainty.learned import Opinions
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Case:
     settings: dict[str, Any]
     noise: Noise
     interval: tuple[float, float]
+    opinions: Opinions | None = None  # None without a learned critic
 
     def own(self, values: Tensor) -> Tensor:
         """[..., policies] -> [...], on the CPU."""
@@ -46,5 +48,5 @@ class Case:
     @property
     def pooling_advice(self) -> str:
         """A sentence to append to a warning of too little data, unless the steps are pooled already."""
-        pooled = self.settings["stationary"] or self.run.horizon == 1
+        pooled = self.settings["stationary"] or self.run.horizon == 1 or self.opinions is not None
         return "" if pooled else " If the dynamics do not depend on time, stationary=True pools the steps."

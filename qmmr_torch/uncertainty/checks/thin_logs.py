@@ -9,6 +9,7 @@ from qmmr_torch.uncertainty.checks.few_episodes import too_few
 from qmmr_torch.uncertainty.checks.places import name_steps
 
 LEAST_EFFECTIVE = 20.0  # a level with a smaller effective sample size is thin
+LEAST_WITH_MODEL = 5.0  # the weights then only correct a model, which learns from the other levels too
 THIN_SHARE = 0.25  # of the target's steps that may lie in thin levels
 
 
@@ -20,10 +21,14 @@ def check(case: Case) -> Iterator[str]:
     if too_thin(case) and not too_few(case):
         yield (
             f"The logs are thin where the target goes: at {name_steps(_thin_levels(case))} the weights rest on fewer "
-            f"than {LEAST_EFFECTIVE:.0f} effective episodes. Log more episodes, or ones closer to the target, or "
+            f"than {_least(case):.0f} effective episodes. Log more episodes, or ones closer to the target, or "
             f"shorten the horizon.{case.pooling_advice}"
         )
 
 
+def _least(case: Case) -> float:
+    return LEAST_EFFECTIVE if case.opinions is None else LEAST_WITH_MODEL
+
+
 def _thin_levels(case: Case) -> Tensor:
-    return (case.own(case.trace.effective_sample_size()) < LEAST_EFFECTIVE) & (case.occupancy > 0)
+    return (case.own(case.trace.effective_sample_size()) < _least(case)) & (case.occupancy > 0)

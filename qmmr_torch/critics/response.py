@@ -1,0 +1,42 @@
+"""The discriminator's best response on the hidden units that the networks learned, over the steps of all levels."""
+
+import torch
+from torch import Tensor
+
+from qmmr_torch.tuned import learned as tuned
+
+_BLOCK_ROWS = 2**13
+_REFERENCE_ROWS = 8192
+
+
+class Response:
+    """The function 1 + θ·φ by which logged pairs must be weighted for their features' mean to be `target`'s.
+
+    `features` is [N, d] at the logged pairs, `shares` [N] sums to 1, and `target` is [d]. θ has the largest gap for its
+    size, as the last layer's best response has at a single level.
+    """
+
+    def __init__(self, features: Tensor, shares: Tensor, target: Tensor) -> None:
+        self._mean = shares.float() @ features
+        blocks = zip(features.split(_BLOCK_ROWS), shares.float().sqrt().split(_BLOCK_ROWS), strict=True)
+        centered = ((block - self._mean).mul_(roots[:, None]) for block, roots in blocks)
+        covariance = torch.stack([(block.T @ block).double() for block in centered]).sum(0)
+        variances = covariance.diagonal()
+        penalty = tuned.RESPONSE_PENALTY + tuned.RESPONSE_PRIOR * shares.square().sum()
+        variances.add_(penalty * (variances + 1e-3 * variances.mean()) + 1e-12)
+        factor = torch.linalg.cholesky_ex(covariance).L
+        identity = torch.eye(len(factor), dtype=factor.dtype, device=factor.device)
+        self._whitening = torch.linalg.solve_triangular(factor, identity, upper=False).T.float()
+        self._coefficients = self._whitening @ ((target - self._mean) @ self._whitening)
+        logged = self._leverage(features[:: max(1, len(features) // _REFERENCE_ROWS)])
+        self._usual = logged.sort().values[int(tuned.OUTSIDE_QUANTILE * (len(logged) - 1))]
+
+    def __call__(self, features: Tensor) -> Tensor:
+        return 1 + ((features - self._mean) @ self._coefficients).double()
+
+    def unfamiliar(self, features: Tensor) -> Tensor:
+        """[B], whether a pair lies farther from the logged ones than nearly all of those do."""
+        return self._leverage(features) > self._usual
+
+    def _leverage(self, features: Tensor) -> Tensor:
+        return ((features - self._mean) @ self._whitening).square().sum(1)
