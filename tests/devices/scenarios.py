@@ -212,7 +212,7 @@ PAGES = {
 
 
 def reads():
-    """How often the host waits for the device: in a small run, one with two more levels, and one with more iterations."""
+    """How often the host waits for the device: in a small run, with two more levels, and with more iterations."""
 
     def count(horizon, steps):
         solver, discriminator = qmmr.ProjectedGradient(1e-3, steps=steps), replace(QUICK, training_steps=steps)
