@@ -28,8 +28,8 @@ def check_fits(size: int) -> None:
     """Refuse to read `size` bytes if they cannot fit."""
     if size > (limit := usable_memory()):
         raise InputError(
-            f"Reading this needs {size / 2**20:,.0f} MiB of memory or more, past the limit of {limit / 2**20:,.0f} MiB. "
-            + ADVICE
+            f"Reading this needs {size / 2**20:,.0f} MiB of memory or more, past the limit of {limit / 2**20:,.0f} "
+            f"MiB. {ADVICE}"
         )
 
 

@@ -66,11 +66,13 @@ def load(
         columns: the column (or array) for each role whose name is not the default, as in {"action": "item_id",
             "observation": ["age", "city"]}. "categorical" and "continuous" list columns to be read as such. None
             says that no column has a role, which also answers a warning that one might.
-        observation_space, action_space: Gymnasium's or ours, in place of those stored or inferred.
+        observation_space: Gymnasium's or ours, in place of the one stored or inferred.
+        action_space: likewise.
         ends: what the end of an episode means where no flag says: "terminated", "truncated", or the time limit in
             steps, which cut the episodes that reach it. "first_terminal" drops what follows an episode's first
             terminal step, for logs such as D4RL's antmaze.
-        decimal, encoding: a text file's decimal mark and encoding, where the file leaves them open.
+        decimal: a text file's decimal mark, where the file leaves it open.
+        encoding: a text file's encoding, if it is not UTF-8 and has no byte-order mark.
         mmap: map a file of `Episodes.save` into memory instead of reading it.
         missing: for empty cells of the observation: "keep" leaves them NaN, and "previous" takes the episode's last
             known value, where it has one.

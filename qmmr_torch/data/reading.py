@@ -63,7 +63,7 @@ class Reading:
     def restore(stored: Mapping[str, Any]) -> "Reading":
         """The inverse of `dataclasses.asdict` after a trip through JSON."""
         columns = tuple(Column(**_with_tuples(column)) for column in stored["columns"])
-        return Reading(**_with_tuples(stored) | {"columns": columns})
+        return Reading(**_with_tuples({**stored, "columns": columns}))
 
 
 def _with_tuples(stored: Mapping[str, Any]) -> dict[str, Any]:

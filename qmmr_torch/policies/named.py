@@ -164,7 +164,8 @@ class _Answers:
         return Coded(torch.from_numpy(values.reshape(batch, *self.space.shape)))
 
     def _mixed(self, output: Mapping[Any, Any], batch: int, step: int) -> Distribution:
-        (entry,), by_index = self.entries, {}
+        entry = self.entries[0]
+        by_index: dict[int, Any] = {}
         for action, given in output.items():
             try:
                 chances = _by_state(np.asarray(given, np.float64), 1, batch)[:, 0]

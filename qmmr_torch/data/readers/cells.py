@@ -13,10 +13,11 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from qmmr_torch.data.checks import check_finite
 from qmmr_torch.data.readers.names import mapping
-from qmmr_torch.data.readers.numerals import MARKS, parse_numbers, resembles_number, without_unit
+from qmmr_torch.data.readers.numerals import MANY, MARKS, parse_numbers, resembles_number, without_unit
 from qmmr_torch.data.readers.table import Table
 from qmmr_torch.errors import InputError
 
@@ -84,7 +85,7 @@ class Cells:
         """The cells, unchecked, if they are numbers already or text that Python reads as the user means it."""
         cells = self.raw
         if np.ma.isMaskedArray(cells):
-            return cells.astype(np.float64).filled(np.nan) if np.ma.is_masked(cells) else cells.data
+            return np.ma.filled(cells.astype(np.float64), np.nan) if np.ma.is_masked(cells) else cells.data
         with suppress(ValueError, TypeError, OverflowError, RuntimeError):
             if isinstance(cells, pa.ChunkedArray) or (isinstance(cells, Sequence) and isinstance(cells[0], str)):
                 if isinstance(cells, pa.ChunkedArray):
@@ -104,7 +105,10 @@ class Cells:
 
     def _labels_of(self, cells: Any) -> tuple[list[str], np.ndarray]:
         if isinstance(cells, pa.ChunkedArray):
-            items, codes = _dictionary(cells)
+            distinct, codes = _dictionary(cells)
+            items = distinct.to_pylist()
+            if _are_tidy(distinct):
+                return items, codes.astype(np.int64)
         else:
             items, codes = (cells.tolist() if isinstance(cells, np.ndarray) else cells), None
         seen: dict[str, int] = {}
@@ -214,11 +218,19 @@ def _without_mark(cell: Any) -> Any:
     return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
 
 
-def _dictionary(cells: pa.ChunkedArray) -> tuple[list[Any], np.ndarray]:
+def _are_tidy(texts: pa.Array) -> bool:
+    """Whether many labels can skip the loops in Python: all are printable ASCII, unpadded, and not marks of a gap."""
+    if len(texts) < MANY or texts.null_count or texts.type not in (pa.string(), pa.large_string()):
+        return False
+    untidy = pc.match_substring_regex(texts, f"[^ -~]|^ | $|^(?i:{MISSING.pattern})$")
+    return not pc.any(untidy).as_py()
+
+
+def _dictionary(cells: pa.ChunkedArray) -> tuple[pa.Array, np.ndarray]:
     """The different values in use, and each row's index among them. A long text that recurs is never repeated."""
     if not pa.types.is_dictionary(cells.type):
         encoded = cells.dictionary_encode(null_encoding="encode").combine_chunks()
-        return encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
+        return encoded.dictionary, encoded.indices.to_numpy()
     stored = cells.unify_dictionaries().combine_chunks()
     used = stored.indices.dictionary_encode(null_encoding="encode")
-    return stored.dictionary.take(used.dictionary).to_pylist(), used.indices.to_numpy()
+    return stored.dictionary.take(used.dictionary), used.indices.to_numpy()

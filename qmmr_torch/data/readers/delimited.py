@@ -22,6 +22,7 @@ from qmmr_torch.data.readers.text_files import TextFile, count_lines, open_text
 
 # Their cells are labels or large counts, so they become numbers only where nothing is lost: 007 stays text.
 EXACT_ROLES = ("episode", "cluster", "time", "categorical")
+CONVERTED = {"float64": pa.float64(), "bool": pa.bool_()}
 THOUSANDS = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")
 
 
@@ -48,6 +49,8 @@ class _Column:
         return "text" if self.numbers is None else self.numbers.dtype
 
     def add(self, cells: pa.Array, start: int, decimal: str | None) -> None:
+        if start == 0 and self.numbers is not None and self.kind == np.float64 and _are_truths(cells):
+            self.numbers = np.empty(len(self.numbers), bool)
         if self.numbers is not None and (values := _as_numbers(cells, self.numbers.dtype, decimal)) is not None:
             self.numbers[start : start + len(cells)] = values.to_numpy(zero_copy_only=False)
             if cells.null_count:
@@ -133,8 +136,8 @@ def _read(
     sample = [row[at].strip() for row in dialect.sample[:20] for at in used if at < len(row)]
     for block, numbers in blocks:
         # Once the first block has shown which columns are numbers, pyarrow converts them as it parses.
-        real = [at for at, column in enumerate(columns) if rows and column.kind == np.float64]
-        parsed = _parse(block, dialect, len(numbers), real, decimal)
+        known = {at: CONVERTED[str(each.kind)] for at, each in enumerate(columns) if str(each.kind) in CONVERTED}
+        parsed = _parse(block, dialect, len(numbers), known if rows else {}, decimal)
         for column, cells in zip(columns, parsed, strict=False):
             column.add(cells, rows, decimal)
         picked = range(-rows % stride, len(numbers), stride)
@@ -146,10 +149,10 @@ def _read(
     return columns, range(first, first + rows) if unbroken else np.concatenate(parts), sample
 
 
-def _parse(block: bytes, dialect: Dialect, rows: int, real: list[int], decimal: str | None) -> list[pa.Array]:
-    """A block's cells by column: numbers in the `real` ones if all are, and else text. An empty cell is null."""
+def _parse(block: bytes, dialect: Dialect, rows: int, known: dict[int, Any], decimal: str | None) -> list[pa.Array]:
+    """A block's cells by column: of the `known` types if all fit, and else text. An empty cell is null."""
     keys = [str(index) for index in range(dialect.width)]
-    types = dict.fromkeys(keys, pa.string()) | {keys[at]: pa.float64() for at in real}
+    types = dict.fromkeys(keys, pa.string()) | {keys[at]: kind for at, kind in known.items()}
     quoted = b'"' in block  # parsing is faster without
     try:
         parsed = pyarrow.csv.read_csv(
@@ -165,8 +168,8 @@ def _parse(block: bytes, dialect: Dialect, rows: int, real: list[int], decimal: 
             ),
         )
     except pa.ArrowInvalid as error:
-        if real:
-            return _parse(block, dialect, rows, [], decimal)
+        if known:
+            return _parse(block, dialect, rows, {}, decimal)
         raise _Irregular from error
     columns = [column.chunk(0) if column.num_chunks == 1 else column.combine_chunks() for column in parsed.columns]
     if parsed.num_rows != rows or any(column.null_count < rows for column in columns[len(dialect.names) :]):
@@ -184,13 +187,21 @@ def _blank(cells: pa.Array) -> np.ndarray:
     return ~(pc.binary_length(cells).to_numpy(zero_copy_only=False) > 0)  # null becomes NaN
 
 
+def _are_truths(cells: pa.Array) -> bool:
+    return str(cells[0].as_py()).lower() in ("true", "false")
+
+
 def _as_numbers(cells: pa.Array, kind: np.dtype, decimal: str | None) -> pa.Array | None:
+    if cells.null_count and kind != np.float64:
+        return None
     if cells.type != pa.string():
         return cells
     with suppress(pa.ArrowInvalid):
+        if kind == np.bool_:
+            return _cast(cells, pa.bool_())
         if kind == np.int64:
-            values = _cast(cells, pa.int64())
-            return values if not cells.null_count and values.cast(pa.string()).equals(cells) else None
+            values, padded = _cast(cells, pa.int64()), cells.filter(pc.starts_with(cells, "0"))
+            return None if (pc.max(pc.binary_length(padded)).as_py() or 0) > 1 else values
         if decimal == ",":
             if pc.any(pc.match_substring(cells, ".")).as_py():
                 return None

@@ -63,7 +63,7 @@ def roles_shown(names: list[str], options: Options) -> int:
 
 
 def count_words(names: list[str]) -> int:
-    """The cells that start with a letter. A header has more than a row of data, even where one of its cells is empty."""
+    """The cells that start with a letter. A header has more than a row of data, even if one of its cells is empty."""
     return sum(name.strip()[:1].isalpha() for name in names)
 
 

@@ -114,7 +114,7 @@ def _has_steps(value: Any) -> bool:
 
 
 def _is_scalar_by_step(value: Any) -> bool:
-    first = next(iter(value), None) if _has_steps(value) else value
+    first: Any = next(iter(value), None) if _has_steps(value) else value
     return not isinstance(first, Mapping) and not (_has_steps(first) and len(first) > 1)
 
 

@@ -1,5 +1,6 @@
 """Rows that are no steps: padding, a last row that only holds the final observation, and rows after an ending."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -135,6 +136,16 @@ def unused_buffer_warnings(table: Table, arrays: list[Any], multi_step: bool) ->
         f"The last {runs[-1]:,} rows, from {table.place(order[-runs[-1]])}, hold only zeros, like the unused part of a "
         f"replay buffer. Keep only the rows before them or, if they are steps, pass {mapping(valid=None)}."
     ]
+
+
+def unused_buffer_hint(table: Table, roles: Roles) -> str:
+    """A sentence for an error about the episodes, if zeros at the end of the source may have caused it."""
+    tail = table.take(np.arange(table.rows)[-FEW_EPISODES:])
+    with suppress(ValueError, LookupError):
+        names = [name for role in ("observation", "action", "reward") for name in roles.get(role, ())]
+        if table.rows > FEW_EPISODES and not any(Cells(tail, name).numbers().any() for name in names):
+            return " The last rows hold only zeros: if they are the unused part of a buffer, remove them first."
+    return ""
 
 
 def _comparable(cells: Cells) -> np.ndarray:

@@ -36,7 +36,7 @@ def read_arrays(arrays: Mapping[Any, Any], options: Options) -> Episodes:
 
 def named_fields(fields: Mapping[Any, Any]) -> dict[str, Any]:
     """A dict with text for keys, in which TorchRL's groups have become fields such as next.reward."""
-    named = {}
+    named: dict[str, Any] = {}
     for key, value in fields.items():
         grouped = key in TORCHRL_GROUPS and isinstance(value, Mapping)
         named |= {f"{key}.{inner}": part for inner, part in value.items()} if grouped else {key_name(key): value}

@@ -67,7 +67,8 @@ def _spoiled_number(labels: list[str], counts: np.ndarray) -> int | None:
     measured = with_unit | np.array([resembles_number(label) for label in bare])
     counts = counts[: len(labels)]
     mostly = counts[measured].sum() >= 0.6 * counts.sum() and measured.sum() > 1 and (numeric | with_unit).any()
-    many_numbers = numeric.sum() >= max(10, len(labels) / 2)
+    fractions = sum(number and "." in label for label, number in zip(labels, numeric, strict=True))
+    many_numbers = numeric.sum() > len(labels) / 2 and (numeric.sum() >= 10 or fractions >= 2)
     return int(numeric.argmin()) if mostly or many_numbers else None
 
 

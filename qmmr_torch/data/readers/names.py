@@ -54,7 +54,9 @@ HINTS = {
     "cluster": r"(\w+_)?(user|patient|customer|client|subject|person|participant|student|player|member|account"
     rf"|visitor|household|learner|subscriber|respondent|driver|cluster){_ID}|uid|pid|mrn|id",
     "step": rf"t|((time|env|episode|ep)_?)?steps?(_count|{_ID})|(turn|tick|frame|stage|bloc|seq){_ID}",
-    "period": rf"(day|week|month|year|quarter|hour|period|round|visit|wave|window|cycle|epoch|order){_ID}",
+    "period": rf"(day|week|month|year|quarter|hour|period|round|visit|wave|window|cycle|epoch|order)s?{_ID}"
+    r"|(\w+_)?(elapsed|offset|minutes|seconds)(_\w+)?|\w+_(since|from|after)_(start|begin\w*|admission|baseline|signup)",
+    "worker": rf"(worker|seed|env|environment|process){_ID}",
     "time": r"(\w+_)?(time_?stamp|date_?time|date|ts)(_(utc|ms|s|ns))?|\w+_at|when"
     r"|((event|chart|log|obs|observation|action|decision|record|visit|unix|wall|sim|start)_?)?time(_(utc|ms|s|ns))?",
     # These count up and start again, or count down, without being steps.
@@ -62,12 +64,13 @@ HINTS = {
     rf"|left|remaining|to_go|countdown|ttl){_ID}|(remaining|\w+_until|\w+_to)_\w+",
     "terminated": _FLAG.format("terminal|terminated|termination|terminate|term|absorbing|game_?over"),
     "truncated": _FLAG.format("truncated|truncation|trunc|time_?out|timed_out|time_?limit(_truncated)?|censored"),
-    "done": _FLAG.format("done|end|ended|last|final|finished|over|eoe"),
+    "done": _FLAG.format("done|end|ended|last|final|finished|over|eoe|d"),
     "first": _FLAG.format("first|start|init|reset|new_episode|begin"),
     "goes on": r"not_(done|terminal)s?|masks?|discounts?|continues?|cont|nonterminals?",
     "valid": r"(is_)?(valid|filled|mask)",
     "weight": r"((sample|sampling|survey|row|case|episode|example|instance|design|freq|frequency|p|s)_?)?"
-    r"(weights?|wt|wgt)|w|multiplicity|inverse_sampling_\w+",
+    r"(weights?|wt|wgt)|w|multiplicity|(n_|num_)?copies|inv(erse)?_sampl\w+|\w*sampl\w+_(factor|weights?)"
+    r"|(?!(body|birth|net|gross|patient|item|package|importance|is|ips|ipw|obs|model|loss)_)\w+_weight",
     "count": r"n|counts?|freq|frequency|(n|num)_(rows|episodes|users|obs)",
     "sampling rate": r"(sample|sampling|keep|inclusion|downsample|downsampling)_(rate|prob|probability|fraction)",
     "reward": r"(\w+_)?(r|rew|rewards?|click(ed|s)?|outcome|conver(sion|ted)|revenue|profit|payoff|gain|return|score"

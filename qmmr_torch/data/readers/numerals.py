@@ -24,7 +24,7 @@ WITH_UNIT = re.compile(
     r"(?:\s+|(?=(?:[mkµμ]?g|mcg|[md]?[lL]|[cmk]m|m?s|min|h|°[CF]|mmHg|mmol|bpm|k?Wh?|lbs?)\b))"
     r"(?P<unit>(?:[^\W\d_]|°)[^\s\d]{0,9})"
 )
-MANY = 200
+MANY = 200  # texts, from which a call to pyarrow pays
 
 
 def parse_number(text: str, mark: str) -> float:

@@ -68,8 +68,8 @@ def _from_arrays(steps: Steps, roles: Roles, options: Options, twins: list[str] 
     table, (name,), lasts = steps.table, roles["observation"], steps.lengths.cumsum() - 1
     values, finals, chained = table.arrays(name, known.layout, "observations"), known.finals, None
     if finals is None and (twins or steps.following):
-        source, column = (table, twins[0]) if twins else (steps.following or table, name)
-        following = source.arrays(column, known.layout or shapes_of(values), "next_observations")
+        source, twin = (table, twins[0]) if twins else (steps.following or table, name)
+        following = source.arrays(twin, known.layout or shapes_of(values), "next_observations")
         finals, chained = map_leaves(lambda leaf: leaf[lasts], following), follows_on(values, following)
     if options.missing == "previous":
         values = map_leaves(lambda leaf: _carried_forward(leaf, steps.lengths), values)
@@ -122,7 +122,7 @@ def _with_gaps_handled(pair: list[Variable], steps: Steps, options: Options) -> 
         state = _carried_forward(arrays[0], steps.lengths)
         arrays = [state, *(_or(final, state[steps.lengths.cumsum() - 1]) for final in arrays[1:])]
     left, labels = sum(int(np.isnan(array).sum()) for array in arrays), pair[0].labels
-    done = {"took the episode's last known value": empty - left, "stay unknown": left}
+    done = {"took the episode's last known value": empty - left, "stayed unknown": left}
     counted = " and ".join(f"{count:,} {what}" for what, count in done.items() if count)
     steps.table.findings.notes.append(f"Of the empty cells in {pair[0].name}, {counted}.")
     if left and labels is not None:

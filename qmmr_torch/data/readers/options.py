@@ -101,7 +101,7 @@ class Options:
         for pattern in self.given(role):
             nested = any(f"{plain(pattern)}_".startswith(f"{plain(group)}_") for group in groups)
             forms = (pattern, f"{pattern}_*" if nested else f"{pattern}.*") if role in SEVERAL else (pattern,)
-            if not (match := next((match for form in forms if (match := matching(form, names))), None)):
+            if not (match := matching(forms[0], names) or matching(forms[-1], names)):
                 raise InputError(f"There is no column {pattern!r} for the {role}, only {_listed(names)}.")
             columns += match
         return columns

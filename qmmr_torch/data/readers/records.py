@@ -49,7 +49,7 @@ def are_rows(items: Sequence[Any], options: Options) -> bool:
         return not any(name.startswith("steps") and np.iterable(value) for name, value in first.items())
     # TorchRL gives one step's reward the shape [1].
     return all(
-        np.shape(value) == (1,) if name.startswith("next") and np.iterable(value) else not _is_sequence(value)
+        np.shape(value) == (1,) if name.startswith("next") and _is_sequence(value) else not _is_sequence(value)
         for name, value in rewards
     )
 

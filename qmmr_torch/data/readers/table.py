@@ -89,7 +89,7 @@ class Table:
         cells = from_tensor(self.fetch(name))
         if hasattr(cells, "iloc"):  # a pandas Series, which would be indexed by its labels
             cells = cells.to_numpy()
-        count = len(cells) if hasattr(cells, "__len__") and getattr(cells, "ndim", 1) else 0
+        count = len(cells) if hasattr(cells, "__len__") and getattr(cells, "ndim", 1) > 0 else 0
         if count != self.length:
             raise InputError(f"Columns must be equally long, but {name!r} has {count:,} rows, not {self.length:,}.")
         if self.index is None:

@@ -48,11 +48,16 @@ def read_table(
     if both := set(roles.get("categorical", ())) & set(roles.get("continuous", ())):
         raise InputError(f"Column {min(both)!r} cannot be both categorical and continuous.")
     grouped = lengths is not None or bool(set(BOUNDARIES) & set(roles))
-    steps = _steps(table, roles, options, lengths)
+    try:
+        steps = _steps(table, roles, options, lengths)
+        terminated = np.ones(len(steps.lengths), bool)
+        if grouped:
+            terminated = which_terminated(steps.lengths, steps.flags, options.ends, steps.table.place)
+    except InputError as error:
+        raise InputError(f"{error}{fillers.unused_buffer_hint(table, roles)}") from error
     finals = finals if steps.table.rows == table.rows else None
     table, lengths, place = steps.table, steps.lengths, steps.table.place
     rewards = Cells(table, roles["reward"][0], advice=NO_REWARD).scalars()
-    terminated = which_terminated(lengths, steps.flags, options.ends, place) if grouped else np.ones(len(lengths), bool)
     states, choices = read_states(steps, roles, options, finals), read_choices(table, roles, options)
     behavior = {role: Cells(table, roles[role][0]).scalars() for role in roles if role.startswith("behavior")}
     episodes = assemble(

@@ -149,3 +149,16 @@ def test_what_only_a_late_block_shows(tmp_path, monkeypatch):
     assert len(logs) == 60
     assert sorted(set(logs.observations.tolist())) == [1000, 2500]
     assert "episode '007' (line 61)" in map(logs.episode_name, range(60))
+
+
+def test_many_labels_and_late_flags_are_read_like_few(tmp_path, monkeypatch):
+    monkeypatch.setattr(text_files, "BLOCK_BYTES", 2000)
+    rows = [f"user {row},{row}.5 ,0,{row},true" for row in range(300)]
+    for last, count in (("user 300,0,0,0,1", 301), ("user 299\x00,0,0,0,Yes", 300)):
+        rows[-1] = rows[-1].replace("true", "False")
+        (tmp_path / "logs.csv").write_text("\n".join(["episode,obs,action,reward,terminated", *rows, last]))
+        logs = load(tmp_path / "logs.csv")
+        assert (len(logs), int(logs.terminated.sum()), logs.observations[298]) == (count, 300, 298.5)
+    (tmp_path / "logs.csv").write_text("\n".join(["episode,obs,action,reward,terminated", *rows, "NULL,0,0,0,1"]))
+    with pytest.raises(ValueError, match="row 302, column 'episode': the value is missing"):
+        load(tmp_path / "logs.csv")

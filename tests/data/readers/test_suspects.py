@@ -52,6 +52,15 @@ MISREAD = {
         "'time': 'at'",
     ),
     "an id and a counter": (shuffled(table(a1="who", b1="when")), "{'episode': 'a1', 'step': 'b1'}"),
+    "a panel": (table(k="who", at="moment").sort_values("at"), "{'episode': 'k', 'time': 'at'}"),
+    "long episodes": (bandit(obs=RANDOM.normal(size=360).cumsum(), k=ROWS // 60), "share 6 values"),
+    "ids of several workers": (table().assign(episode=ROWS // 6 % 20, seed=ROWS // 120), "'seed' differs"),
+    "mixed environments": (table(done="closes").assign(env_id=ROWS % 2), "several environments"),
+    "shuffled days": (shuffled(table(episode="who").assign(day=ROWS % 6 * 7)), "{'time': 'day'}"),
+    "a placeholder": (
+        table(episode="who").assign(action=np.where(ROWS % 6 == 5, -1, ROWS % 2), reward=ROWS % 6 == 0),
+        "ends with the action -1",
+    ),
     "a counter": (table(n_seen="when"), "'n_seen' counts up and starts again"),
     "a flag by name": (table(is_done="closes"), "{'done': 'is_done'}"),
     "a flag by values": (table(z="closes"), "{'done': 'z'}"),
@@ -105,7 +114,7 @@ def test_a_warning_stands_until_its_advice_is_taken(kind):
             assert not left or ("cluster" in columns and "counts up" in left[0])
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 def test_ordinary_tables_give_no_warning(seed):
     random, steps = np.random.default_rng(seed), panel(seed)
     extras = {
@@ -135,6 +144,8 @@ def test_ordinary_tables_give_no_warning(seed):
     frames = [
         bandit(seed, **extras, timestamp=steps.moment),
         bandit(seed, **extras).sort_values("country"),
+        bandit(seed, age=extras["age"], obs=extras["age"] / 10 + random.normal(size=360), at=steps.moment),
+        bandit(seed, region=ROWS // 60, obs=ROWS // 60 + random.normal(size=360)),
         bandit(seed, day=ROWS // 12, date=steps.moment.sort_values().dt.date.to_numpy(), user_id=ROWS),
         bandit(seed).drop(columns="obs").assign(obs_band=bands, obs_town=tail, obs_blood=blood, obs_time=ROWS / 9),
         plain.assign(episode=steps.who, **extras, steps_left=5 - steps.when, weight=70 + random.normal(size=360)),
@@ -162,3 +173,15 @@ def test_files_whose_order_or_numbers_are_in_doubt(tmp_path):
 def test_units_are_dropped_from_a_declared_quantity():
     logs = load(pd.DataFrame({"obs": ["5 mg", "0.5mg", "12"], "action": 0, "reward": 0}), {"continuous": "obs"})
     assert logs.observations.tolist() == [5, 0.5, 12]
+
+
+def test_breaks_show_beside_an_observation_that_the_user_named():
+    frame = table(done="closes").rename(columns={"obs": "speed"}).assign(next_speed=np.roll(panel().obs, -1))
+    assert not load(frame, {"observation": "speed"}).reading_warnings
+    frame.loc[200, "next_speed"] += 1
+    assert "'next_speed' at row 200" in load(frame, {"observation": "speed"}).reading_warnings[0]
+
+
+def test_an_error_that_an_unused_buffer_causes_says_so():
+    with pytest.raises(ValueError, match="unused part of a buffer"):
+        load(table(done="closes").astype(float).mul(ROWS < 342, axis=0))

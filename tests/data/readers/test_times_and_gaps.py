@@ -77,7 +77,7 @@ def test_empty_cells_are_kept_or_carried_forward_within_an_episode(tmp_path):
     np.testing.assert_array_equal(kept.observations.T, [[nan, 2, nan, nan, 5, nan], [0, 2, 1, 2, 0, 1]])
     np.testing.assert_array_equal(carried.observations.T, [[nan, 2, 2, nan, 5, 5], [0, 0, 1, 2, 0, 1]])
     assert kept.reading.has_gaps
-    assert "obs_lab, 2 took the episode's last known value and 2 stay unknown" in carried.describe()
+    assert "obs_lab, 2 took the episode's last known value and 2 stayed unknown" in carried.describe()
     path.write_text(GAPS.replace("2,5,a,0,0", "2,5,a,0,"))
     with pytest.raises(InputError, match="row 6, column 'reward': the cell is empty"):
         load(path, missing="keep")

@@ -8,11 +8,14 @@ __all__ = ["Context", "suspect_warnings"]
 CHECKS = (
     grouping.rows_that_belong_together,
     grouping.ids_that_disagree,
+    grouping.ids_that_recur,
     grouping.flags_that_disagree,
     ordering.rows_out_of_order,
     ordering.parts_out_of_order,
+    ordering.breaks_in_ignored_columns,
     strays.unused_weights,
     strays.swept_in_by_prefix,
+    strays.placeholder_actions,
     strays.row_of_totals,
 )
 

@@ -92,13 +92,16 @@ class Context:
         return self.options.leaves_open(*roles) and not set(roles) & set(self.roles)
 
     def carry_over(self, before: np.ndarray, after: np.ndarray) -> float:
-        """The highest correlation between an entry of the observation in some rows and in the rows after them."""
+        """The highest correlation between an entry of the observation in some rows and in the rows after them.
+
+        It is 0 if chance could have given it.
+        """
         if len(before) < 30:
             return 0.0
         flat = (self.states[rows[:5000]].reshape(len(rows[:5000]), -1)[:, :16] for rows in (before, after))
         one, other = (each - each.mean(0) for each in (np.nan_to_num(each.astype(np.float64)) for each in flat))
         correlations = (one * other).sum(0) / np.sqrt((one**2).sum(0) * (other**2).sum(0) + 1e-300)
-        return float(correlations.max()) - 3 / len(one) ** 0.5  # less what chance gives
+        return float(correlations.max()) if correlations.max() > 4 / len(one) ** 0.5 else 0.0
 
 
 def _read(table: Table, name: str) -> Ignored | None:

@@ -50,7 +50,7 @@ def ids_that_disagree(context: Context) -> Iterator[str]:
         return
     firsts = context.lengths.cumsum() - context.lengths
     for column in context.columns:
-        if column.kind not in ("whole", "text") or not _repeats(column.counts):
+        if column.kind not in ("whole", "text", "flag") or not _repeats(column.counts):
             continue
         changes = column.values[1:] != column.values[:-1]
         inside = changes & context.within
@@ -64,6 +64,13 @@ def ids_that_disagree(context: Context) -> Iterator[str]:
                 f"{mapping(episode=None)} if it is not."
             )
             return
+        if column.hints_at("worker") and inside.any() and context.is_open("episode"):
+            yield (
+                f"The ignored column {column.name!r} changes within an episode, after "
+                f"{context.table.place(int(inside.argmax()))}, as if the rows of several environments were mixed. Give "
+                f"each episode an id of its own, or pass {mapping(episode=None)} if the rows are in order."
+            )
+            return
         ruled_out = not context.is_open("cluster") or context.options.columns.get("episode", "") is None
         if column.hints_at("cluster") and not inside.any() and not ruled_out:
             counts = np.unique(column.values[firsts], return_counts=True)[1]
@@ -74,6 +81,25 @@ def ids_that_disagree(context: Context) -> Iterator[str]:
                     f", or {mapping(cluster=None)} if they are independent."
                 )
                 return
+
+
+def ids_that_recur(context: Context) -> Iterator[str]:
+    """Several workers or runs each counted their episodes from the start, and their rows were joined."""
+    index = context.table.index
+    if "episode" not in context.roles or not context.options.leaves_open("episode") or index is None:
+        return
+    if {"step", "time"} & set(context.roles) or not (apart := (np.diff(index) != 1) & context.within).any():
+        return
+    for column in (each for each in context.columns if each.hints_at("episode", "cluster", "worker")):
+        changes = (column.values[1:] != column.values[:-1]) & context.within
+        if changes.any() and not (changes & ~apart).any() and changes.sum() < context.within.sum():
+            name = context.roles["episode"][0]
+            yield (
+                f"Rows that lie apart were joined into one episode by {name!r}, though the ignored column "
+                f"{column.name!r} differs, as after {context.table.place(int(changes.argmax()))}. Give each episode an "
+                f"id of its own, or confirm these with {mapping(episode=name)}."
+            )
+            return
 
 
 def flags_that_disagree(context: Context) -> Iterator[str]:
@@ -127,15 +153,23 @@ def _looks_like_id(column: Ignored, context: Context) -> bool:
     many = len(column.counts) >= max(MANY_GROUPS, column.counts.mean() / 2)
     if in_runs and many:
         return True
-    if not (in_runs or (many and (column.kind == "text" or words(column.name).endswith("id")))):
+    if not (in_runs or many):
         return False
+    if many and np.ptp(column.counts) == 0 and any(each.kind == "time" for each in context.columns):
+        return True  # a panel: everyone is seen equally often
     order = np.argsort(column.values, kind="stable")
-    same = column.values[order][1:] == column.values[order][:-1]
-    near = context.carry_over(order[:-1][same], order[1:][same])
-    # Rows of one region resemble each other too, but neighbors no more than any others.
-    apart = min(int(column.counts.mean()) // 2, 50)
-    far = column.values[order][apart:] == column.values[order][: len(order) - apart]
-    return near > 0.3 and (many or near > 0.1 + context.carry_over(order[: len(far)][far], order[apart:][far]))
+
+    def carried(distance: int) -> float:
+        same = column.values[order[distance:]] == column.values[order[:-distance]]
+        return context.carry_over(order[:-distance][same], order[distance:][same])
+
+    if (near := carried(1)) < 0.3:
+        return False
+    # Rows of one region or one age resemble each other too, but neighbors no more than any others.
+    far = carried(int(np.clip(column.counts.mean() // 2, 3, 50)))
+    return (many and (column.kind == "text" or words(column.name).endswith("id"))) or (
+        far != 0 and 1.7 * (1 - near) < 1 - far
+    )
 
 
 def _counts_steps(counter: Ignored, ids: Ignored) -> bool:
@@ -172,4 +206,4 @@ def _acts_as_end(ends: np.ndarray, context: Context) -> bool:
         return True
     inner, outer = np.flatnonzero(~ends[:-1]), np.flatnonzero(ends[:-1])
     carried = context.carry_over(inner, inner + 1)
-    return carried > 0.4 and len(outer) >= 30 and context.carry_over(outer, outer + 1) < min(0.1, carried - 0.5)
+    return carried > 0.4 and len(outer) * carried**2 >= 50 and context.carry_over(outer, outer + 1) < carried / 3

@@ -1,11 +1,15 @@
 """Signs that the rows of an episode are not in the order in which they happened."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
-from qmmr_torch.data.readers.names import mapping
+from qmmr_torch.data.chaining import chain_warnings, follows_on
+from qmmr_torch.data.readers.cells import Cells
+from qmmr_torch.data.readers.names import mapping, words
 from qmmr_torch.data.readers.suspects.context import Context, Ignored
+from qmmr_torch.errors import InputError
 
 FEW_PAIRS = 10  # so few may look like a shuffled counter by chance
 
@@ -50,6 +54,23 @@ def parts_out_of_order(context: Context) -> Iterator[str]:
         )
 
 
+def breaks_in_ignored_columns(context: Context) -> Iterator[str]:
+    """The user named the observation, and a column such as next_speed shows a break that no flag marks."""
+    if not context.within.any() or not context.is_open("next_observation"):
+        return
+    ignored = {words(name): name for name in context.ignored}
+    for variable in (each for each in context.variables if each.column.role == "observation" and not each.labels):
+        own = words(variable.name)
+        for name in (ignored[twin] for twin in (f"next_{own}", f"{own}_next") if twin in ignored):
+            with suppress(InputError):
+                following = Cells(context.table, name, gaps=True).numbers()
+                if following.shape == variable.values.shape and context.options.missing != "previous":
+                    chained = follows_on(variable.values, following)
+                    for warning in chain_warnings(chained, context.lengths, context.table.place):
+                        yield warning.replace("next_observations", f"The ignored column {name!r}", 1)
+                        return
+
+
 def _backward(column: Ignored, context: Context) -> np.ndarray:
     return min(((values[1:] < values[:-1]) & context.within for values in column.readings), key=np.sum)
 
@@ -66,12 +87,14 @@ def _is_clock(column: Ignored, context: Context) -> bool:
     values, within = column.values, context.within
     if column.kind == "flag" or within.sum() < FEW_PAIRS:
         return False
-    if column.hints_at("period") and (values[1:] < values[:-1])[within].all():
+    firsts = context.lengths.cumsum() - context.lengths
+
+    def distances() -> np.ndarray:
+        return np.diff(values[np.lexsort((values, np.repeat(firsts, context.lengths)))])[within]
+
+    # Days of the month run backward too, but only now and then.
+    if column.hints_at("period") and (values[1:] < values[:-1])[within].mean() > 0.35 and distances().all():
         return True
     # By its values alone: each episode has consecutive whole numbers, once each.
-    firsts = context.lengths.cumsum() - context.lengths
     spans = np.maximum.reduceat(values, firsts) - np.minimum.reduceat(values, firsts)
-    if column.kind != "whole" or (spans + 1 != context.lengths).any():
-        return False
-    episodes = np.repeat(np.arange(len(firsts)), context.lengths)
-    return bool((np.diff(values[np.lexsort((values, episodes))])[within] == 1).all())
+    return bool(column.kind == "whole" and (spans + 1 == context.lengths).all() and (distances() == 1).all())

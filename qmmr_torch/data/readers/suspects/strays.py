@@ -6,12 +6,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from qmmr_torch.data.readers.cells import Cells, text_of
+from qmmr_torch.data.readers.fillers import FEW_EPISODES
 from qmmr_torch.data.readers.names import mapping, words
 from qmmr_torch.data.readers.suspects.context import Context, Ignored
 from qmmr_torch.data.readers.times import are_epochs, as_moments
 from qmmr_torch.data.readers.variables import Variable, are_whole
 
-ID = re.compile(r"u?u?id|idx|index|key|no|nr|num|number")
+ID = re.compile(r"(\w+_)?u?u?id|idx|index|key|no|nr|num|number")
 DATE = re.compile(r"(\w+_)?(time_?stamp|date_?time|date|ts|at)")
 ABOUT_THE_ACTION = re.compile(
     r"(\w+_)?(time|name|label|text|description|cost|source|reason|by|score|count|q|q_values?|logits?(_\d+)?"
@@ -52,6 +53,19 @@ def swept_in_by_prefix(context: Context) -> Iterator[str]:
             )
 
 
+def placeholder_actions(context: Context) -> Iterator[str]:
+    """Every episode ends with the action -1 and no reward, and no other row has that action."""
+    lasts, actions = context.lengths.cumsum() - 1, context.variables[-1].values
+    if len(lasts) < FEW_EPISODES or not context.within.any() or not context.is_open("final_row"):
+        return
+    if (actions[lasts] == -1).all() and (actions < 0).sum() == actions[lasts].size and not context.rewards[lasts].any():
+        yield (
+            f"Every episode ends with the action -1 and no reward, as at {context.table.place(int(lasts[0]))}, like a "
+            "row that holds only the final observation. If so, name a flag for those rows with "
+            f"columns={{'final_row': ...}}. If they are steps, pass {mapping(final_row=None)}."
+        )
+
+
 def row_of_totals(context: Context) -> Iterator[str]:
     """A spreadsheet's last row sums up the others."""
     table = context.table
@@ -89,7 +103,11 @@ def _is_swept(variable: Variable, context: Context) -> bool:
     suffix, values = words(variable.name).partition("_")[2], variable.values
     if values.ndim > 1:
         return variable.column.role == "action" and bool(ABOUT_THE_ACTION.fullmatch(suffix))
-    if DATE.fullmatch(suffix) or ("time" in suffix and are_epochs(values)):
+    if (
+        DATE.fullmatch(suffix)
+        or words(variable.name) == "observation_time"
+        or ("time" in suffix and are_epochs(values))
+    ):
         return True
     if variable.column.role == "action" and ABOUT_THE_ACTION.fullmatch(suffix):
         return True
@@ -98,7 +116,7 @@ def _is_swept(variable: Variable, context: Context) -> bool:
     ):
         return True
     if ID.fullmatch(suffix):
-        return len(np.unique(values)) >= 0.9 * len(context.lengths)
+        return len(np.unique(values)) >= 0.9 * min(len(values), max(50, len(context.lengths)))
     return variable.column.kind == "text" and _holds_dates(Cells(context.table, variable.name, gaps=True))
 
 
