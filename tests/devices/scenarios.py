@@ -36,17 +36,18 @@ from tests.evaluation.worlds import Corridor, flat, leaning, regulator, regulato
 ROOT = Path(__file__).parents[2]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 QUICK = qmmr.Neural(16, 4, 1, value_network=False)
+LEARNED = replace(QUICK, value_network=True)
 FIXED = {"discriminator": QUICK, "solver": qmmr.ProjectedGradient(1e-3, steps=2)}
 EXACT = qmmr.Exact(1e-3)
 TABLE = torch.linspace(-1, 1, 18).view(3, 2, 3).cos()
 
 
-def cells():
+def cells(count=60):
     """Three states, logged probabilities, and episodes that end or are truncated early."""
-    states, actions, rewards = walk(60, 2)
-    lengths, ended = 2 - (np.arange(60) % 5 == 0), np.arange(60) % 10 == 0
+    states, actions, rewards = walk(count, 2)
+    lengths, ended = 2 - (np.arange(count) % 5 == 0), np.arange(count) % 10 == 0
     states = states[:, :-1, 0].round().clip(-1, 1).astype(int) + 1
-    return flat(states, actions, rewards, lengths, ended, behavior_log_prob=np.full((60, 2), np.log(0.5)))
+    return flat(states, actions, rewards, lengths, ended, behavior_log_prob=np.full((count, 2), np.log(0.5)))
 
 
 WALK, REGULATOR, CELLS = walk_logs(60, 2), regulator_logs(60, 2), cells()
@@ -62,6 +63,13 @@ SURVEY = replace(
 def on(logs, policy=None, **settings):
     """The ends of the interval depend on the estimate, the critic and the noise."""
     return lambda device: qmmr.evaluate(logs, policy or leaning(0.7), device=device, **FIXED | settings).interval[0]
+
+
+def with_a_model(kind, logs, device, **settings):
+    """On logs that are just large enough for the learned critic to take part."""
+    result = qmmr.evaluate(logs, leaning(0.7), device=device, **settings)
+    assert kind in str(result.settings["model"]), result.notes
+    return result.interval[0]
 
 
 def pixels(device):
@@ -169,8 +177,9 @@ def on_the_host(states, actions):
 
 
 SCENARIOS = {
-    "default": on(WALK, discriminator=qmmr.Neural(), solver=qmmr.ProjectedGradient()),
-    "stationary": on(CELLS, stationary=True, discriminator=replace(QUICK, value_network=True)),
+    "default": partial(with_a_model, "network", walk_logs(260, 2)),
+    "stationary": partial(with_a_model, "network", walk_logs(260, 2), stationary=True, discriminator=LEARNED),
+    "counts": partial(with_a_model, "counts", cells(300), discriminator=LEARNED),
     "sampled actions": on(REGULATOR, lambda states: Normal(-0.6 * states, torch.tensor([0.5]))),
     "weights, clusters, gaps and history": on(SURVEY, history=1),
     "action features": on(CELLS, discriminator=replace(QUICK, action_features=[[0.0], [1.0]])),

@@ -14,7 +14,7 @@ from dataclasses import dataclass, field
 
 import torch
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 _setup_privateuseone_for_python_backend("standin")
@@ -120,8 +120,9 @@ def _execute(operation, args, kwargs, state):
             raise RuntimeError(f"Expected a generator on {DEVICE}, but {operation} got one on the cpu")
         torch.rand(17, device="cpu")  # which puts the stream out of step with the CPU's
     found = operation(*plain, **options)
-    if kind.__name__.endswith("_") and isinstance(args[0], torch.Tensor):
-        return args[0] if args[0].shape == found.shape else Resident(found)
+    if operation._schema.is_mutable and kind.__name__.endswith("_") and isinstance(args[0], torch.Tensor):
+        reshapes = torch.Tag.inplace_view in operation.tags  # as in the squeeze_ of a vector times a matrix
+        return return_and_correct_aliasing(operation, args, kwargs, args[0]) if reshapes else args[0]
     if to_device and not state.float64 and getattr(found, "dtype", None) == torch.float64:
         raise TypeError(f"{DEVICE} does not support float64")
     return _on_device(found) if to_device else found
