@@ -27,7 +27,7 @@ class Noise:
         sums, units, total = deviations, run.count, run.total
         if run.episodes.clusters is not None:
             sums, shares = run.cluster_totals(torch.stack([deviations, shares], 1)).unbind(1)
-            units, total = len(sums), torch.clone  # every process holds all the clusters
+            units, total = len(sums), lambda part: part  # every process holds all the clusters
         # A unit pulls the mean toward itself by its share. For equal shares this is Bessel's correction.
         squares = sums.square() / (1 - shares).clamp(min=1e-12)
         variance = float(total(squares.sum()))

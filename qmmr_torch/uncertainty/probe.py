@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -42,7 +43,7 @@ class _Network:
 
 def classify(sample: Rows, inputs: Tensor, labels: Tensor, classes: int) -> Predictor:
     """Log-probabilities of the `labels` [B], fitted on the rows that are not held out."""
-    network = _train(sample, inputs, labels, classes, lambda *pair: functional.cross_entropy(*pair, reduction="sum"))
+    network = _train(sample, inputs, labels, classes, partial(functional.cross_entropy, reduction="sum"))
     return lambda inputs: network(inputs).log_softmax(1)
 
 

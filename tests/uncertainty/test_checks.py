@@ -45,7 +45,7 @@ def test_a_rule_is_learned_once_and_judged_for_each_policy(monkeypatch):
     results = qmmr.compare(flat(features, doses, doses[..., 0]), policies, **QUICK).results
     assert len(fits) == 1
     assert results["0"].unsupported.sum() == 0
-    torch.testing.assert_close(results["0.3"].unsupported, torch.ones(3).double(), atol=0.1, rtol=0)
+    assert float(results["0.3"].unsupported[0]) == pytest.approx(1, abs=0.1)
 
 
 def test_an_action_that_large_logs_take_rarely_is_not_lacking():

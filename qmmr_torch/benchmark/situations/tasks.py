@@ -104,7 +104,9 @@ def trained_on_the_logs(seed: int, advised: bool = False) -> Problem:
     training, logs = logs.split(0.5, seed=seed) if advised else (logs, logs)
 
     def policy(seen: Tensor) -> Distribution:
-        nearest = torch.cdist(seen.cpu().double(), training.observations).topk(5, largest=False).indices
+        nearest = (
+            torch.cdist(seen.cpu().double(), torch.as_tensor(training.observations)).topk(5, largest=False).indices
+        )
         return Bernoulli(((training.rewards * (2 * training.actions - 1))[nearest].sum(1) > 0).float())
 
     return Problem(logs, policy, 0.0)

@@ -52,4 +52,8 @@ CHECKS: tuple[Callable[[Case], Iterable[str]], ...] = (
 
 def warnings(case: Case) -> list[str]:
     """A sentence or two for each reason not to rely on the result. Without an estimate there is nothing to check."""
-    return list(overflow.check(case)) or [warning for check in CHECKS for warning in check(case)]
+    found = list(overflow.check(case)) or [warning for check in CHECKS for warning in check(case)]
+    # Several causes share one remedy, which is said once.
+    for place in [place for place, warning in enumerate(found) if warning.endswith(case.pooling_advice)][1:]:
+        found[place] = found[place].removesuffix(case.pooling_advice)
+    return found

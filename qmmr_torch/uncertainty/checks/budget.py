@@ -11,5 +11,6 @@ def check(case: Case) -> Iterator[str]:
     if pressed.any():
         yield (
             f"The weights press against the budget at {name_steps(pressed)}, which pulls the estimate toward the "
-            f"logging policy's value. Log episodes closer to the target, or raise the budget.{case.pooling_advice}"
+            f"logging policy's value. Log episodes closer to the target, or raise the budget, as in "
+            f"solver=ProjectedGradient(budget=40).{case.pooling_advice}"
         )

@@ -27,10 +27,11 @@ def check(case: Case) -> Iterator[str]:
         yield (
             f"The solver has not converged, most of all at {worst}: the gaps that it left are worth about "
             f"{bias:+.3g}, beside noise of {noise:.3g}. Give it more steps or a smaller penalty, or use the "
-            "default ProjectedGradient()."
+            "default, solver=ProjectedGradient()."
         )
     elif (case.occupancy * unmatched).sum() > MOST_UNMATCHED:
         yield (
             f"The weights do not match the target, most of all at {worst}: the logs lack pairs like the target's "
-            f"there, or the solver has not converged. Log more episodes, or lower the penalty.{case.pooling_advice}"
+            f"there, or the solver has not converged. Log more episodes, or lower the penalty, as in "
+            f"solver=ProjectedGradient(penalty=1e-05).{case.pooling_advice}"
         )
