@@ -158,7 +158,7 @@ class Dynamics:
         return columns.split([self._real, self._real, 1, self._padding.numel()], 1)
 
     def _slope(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        """The log-likelihood's gradient, with each real output's times its scale (Seitzer and others, arXiv 2203.09168).
+        """The log-likelihood's gradient, each real output's times its scale (Seitzer and others, arXiv 2203.09168).
 
         Unscaled, the outputs that are already fitted best would take all the capacity.
         """

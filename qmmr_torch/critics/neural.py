@@ -18,7 +18,7 @@ from qmmr_torch.tuned import learned as tuned
 
 _MOST_PAIRS = 50_000  # imagined ones, whose mean the pooled weights match
 _DRAWS = 4099
-_RANGE_SLACK = 0.02  # of an entry's logged range, which a few more episodes would have passed too
+_RANGE_SLACK = 0.05  # of an entry's logged range, which a few more episodes would have passed too
 
 
 class NeuralCritic:

@@ -53,4 +53,4 @@ class Critic(Protocol):
         """`noise` is the standard error that the logs leave, beside which the simulation's own should be small."""
 
     def optimism(self, residuals: Tensor, rows: Transitions) -> Tensor:
-        """By what factor Bellman residuals on new steps would exceed those that it has on `rows`, a part of its sample."""
+        """By what factor residuals on new steps would exceed those that it has on `rows`, a part of its sample."""

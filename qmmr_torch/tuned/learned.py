@@ -59,8 +59,8 @@ FIRST_ROLLOUTS, ROLLOUT_PRECISION, MOST_ROLLOUT_STEPS = 256, 0.3, 400_000
 RESPONSE_PENALTY, RESPONSE_PRIOR = 0.02, 100.0
 # The projection moves a weight in proportion to its size plus this, so that the norm hardly grows.
 TILT_FLOOR = 0.2
-# It moves the weights by at most this share of those sizes. What is left over goes to the next level.
-MOST_TILT = 1.0
+# It moves the weights by at most this many times those sizes. What is left over goes to the next level.
+MOST_TILT = 4.0
 
 # The interval: how much of each sign of error counts as a standard deviation
 
@@ -72,5 +72,7 @@ WEIGHTS_SHARE = 0.5
 PLAIN_SHARE = 0.15
 # The model's typical error, once for each imagined step outside the logs, as if all leaned one way.
 OUTSIDE_SHARE = 0.5
+# The factor on all of these with pooled steps, which lack the two signs that come from the plain weights.
+POOLED_WIDENING = 1.5
 # An imagined pair is outside the logs if its leverage is above this quantile of the logged pairs'.
 OUTSIDE_QUANTILE = 0.995

@@ -66,16 +66,18 @@ def recriticize(
             signs.append(tuned.WEIGHTS_SHARE * _excess(run, (before - own.pooled) * own.residuals))
             signs.append(tuned.PLAIN_SHARE * _beyond(plain_value - estimate, 2 * noise.standard_error))
         errors = weights * own.residuals
-        correction, (least, most) = _mean(run, errors), run.value_range
+        least, most = run.value_range
         disagreement = math.hypot(tuned.CORRECTION_SHARE * _excess(run, errors), *signs)
         # As many of the logged pairs count as outside, and their few residuals say as little.
         usual = (1 - tuned.OUTSIDE_QUANTILE) * simulation.survival @ discounts
         outside = usual.maximum(simulation.outside.unfamiliar @ discounts)
+        widening = tuned.POOLED_WIDENING if plain is None else 1.0
         unsure = float(simulation.deviation), float(tuned.OUTSIDE_SHARE * outside * own.typical_error)
 
         new["terms"][:, policy] = run.start_weights()[:, 0] * own.starts + errors.sum(0) * own.optimism + tail_terms
-        new["bias"][policy] = estimate - (model_value + correction + tail)  # what the projections could not match
-        new["bias_deviation"][policy] = math.hypot(disagreement, *unsure, _ROUNDING * (most - least))
+        # What the projections could not match. Pooled weights have one projection, which always succeeds.
+        new["bias"][policy] = 0.0 if plain is None else estimate - (model_value + _mean(run, errors) + tail)
+        new["bias_deviation"][policy] = widening * math.hypot(disagreement, *unsure, _ROUNDING * (most - least))
         new["overshoot"][:, policy], new["unmatched"][:, policy] = 0.0, 0.0
         new["residuals"][:rows, :, policy] = own.residuals.float()
         by_step = (run.total(errors.sum(1)) / run.count).cpu()

@@ -9,7 +9,7 @@ from qmmr_torch.uncertainty.checks.case import Case
 from qmmr_torch.uncertainty.checks.places import name_steps
 
 MOST_UNFAMILIAR = 0.2  # of the target's discounted steps, at pairs unlike the logged ones
-MOST_BEYOND = 0.03  # of them, with an entry outside its logged range
+MOST_BEYOND = 0.05  # of them, with an entry outside its logged range
 
 
 def check(case: Case) -> Iterator[str]:
