@@ -5,7 +5,9 @@ defaults:
 mode: accuracy  # or agents, ranking, situations, speed, paper
 out: outputs/benchmark  # each mode fills a folder of its name in here; a rerun makes only the missing records
 
-agents: null  # for mode=agents: a clone of DLR-RM/rl-trained-agents. Loading its files runs code from them.
+agents: null  # for mode=agents and speed: a clone of DLR-RM/rl-trained-agents. Loading its files runs code from them.
+rows: null  # for mode=speed: some of its rows, by name
+repeats: null  # for mode=speed: how often each time is taken
 value_network: false  # for mode=situations: true runs the full default, at several times the cost
 
 # For accuracy, agents, ranking and situations. Each list may also be a single value.

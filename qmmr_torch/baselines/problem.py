@@ -11,7 +11,8 @@ from torch import Tensor
 from qmmr_torch.data.episodes import Episodes
 from qmmr_torch.data.spaces import Observations, leaves, map_leaves
 from qmmr_torch.errors import InputError
-from qmmr_torch.levels.settings import check_count, check_number, resolve_device, resolve_horizon
+from qmmr_torch.levels.devices import resolve_device
+from qmmr_torch.levels.settings import check_count, check_number, resolve_horizon
 from qmmr_torch.policies.target import Target
 
 PairFunction = Callable[[Observations, Tensor], Tensor]

@@ -13,7 +13,8 @@ from qmmr_torch.benchmark.records import Folder, Record
 from qmmr_torch.benchmark.tasks import make_task
 from qmmr_torch.benchmark.tasks.task import Policy
 from qmmr_torch.errors import InputError
-from qmmr_torch.levels.settings import check_count, resolve_device
+from qmmr_torch.levels.devices import resolve_device
+from qmmr_torch.levels.settings import check_count
 
 TARGET = "target"
 

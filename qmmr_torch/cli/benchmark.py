@@ -40,7 +40,7 @@ _MODES = {
     "agents": _Mode("agents", ("hopper", "halfcheetah", "lunarlander"), seeds=3, rollouts=400, keys=("agents",)),
     "ranking": _Mode("ranking", ("cartpole", "frozenlake")),
     "situations": _Mode("situations", ("all",), keys=("value_network",)),
-    "speed": _Mode("speed"),
+    "speed": _Mode("speed", keys=("agents", "rows", "repeats")),
     "paper": _Mode("experiments"),
 }
 _FLAGS = ("rerun", "prepare", "whole_folder")

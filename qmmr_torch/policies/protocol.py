@@ -12,6 +12,7 @@ from qmmr_torch.errors import InputError
 from qmmr_torch.policies.binding import Adapter, Policy, Setting
 from qmmr_torch.policies.calling import seeded
 from qmmr_torch.policies.distributions import Deterministic, NoDensity
+from qmmr_torch.policies.named import warn_if_key_order_matters
 from qmmr_torch.policies.relabelling import relabelled
 from qmmr_torch.policies.sb3 import StableBaselines, is_stable_baselines
 from qmmr_torch.policies.tables import PerRow
@@ -29,6 +30,7 @@ def as_policy(
     action space that was only inferred from them grows to hold the policy's actions: see `Policy.action_space`.
     """
     setting = Setting(observation_space, action_space, episodes)
+    warn_if_key_order_matters(policy, setting)
     bound = policy if isinstance(policy, Policy) else relabelled(_bind(policy, setting), setting)
     return replace(bound, action_space=needed_space(bound, setting))
 

@@ -183,6 +183,7 @@ def test_the_shipped_variants_run(tmp_path):
         (["mode=agents"], "needs trained agents"),
         (["mode=agents", "agents=nowhere"], "Hopper-v3.zip is missing"),
         (["mode=agents", "tasks=cartpole"], "no task 'cartpole' with trained agents"),
+        (["mode=speed", "rows=[sideways]"], "sideways"),
         (["rerun=3"], "rerun must be true or false"),
         (["seeds=0"], "seeds must be"),
         (["episodes=[100,0]"], "episodes must be"),
