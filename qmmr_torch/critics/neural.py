@@ -81,7 +81,7 @@ class NeuralCritic:
         imagined = self._features(vectors, rollouts.actions[rows], levels, levels)
         visits, shares = self._steps.discounts[levels], data.weights * data.emphasis
         logged = self._features(self._vectors, data.actions, data.steps, data.levels)
-        self._response = Response(logged, shares / shares.sum(), (visits / visits.sum()).float() @ imagined)
+        self._response = Response(logged, shares / shares.sum(), imagined.T @ (visits / visits.sum()).float())
         self._scale = visits.sum() * stride / (rollouts.starts * shares.sum())
 
         slack = _RANGE_SLACK * (states.high - states.low)
@@ -92,5 +92,5 @@ class NeuralCritic:
         flags = torch.stack([unfamiliar, beyond.any(1)], 1).double() * (stride / rollouts.starts)
         curves = flags.new_zeros(self._steps.depth, 2).index_put_((levels,), flags, accumulate=True)
         # Where no entry leaves its range, the unfamiliar states are named by the entries that are most unusual in them.
-        entries = visits @ (beyond + 0.01 * unfamiliar[:, None] * (states.standardize(vectors) / 4).square()).double()
+        entries = (beyond + 0.01 * unfamiliar[:, None] * (states.standardize(vectors) / 4).square()).double().T @ visits
         self._outside = Outside(*curves.T, entries[: self._steps.entries])

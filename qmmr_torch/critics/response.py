@@ -17,7 +17,7 @@ class Response:
     """
 
     def __init__(self, features: Tensor, shares: Tensor, target: Tensor) -> None:
-        self._mean = shares.float() @ features
+        self._mean = features.T @ shares.float()
         blocks = zip(features.split(_BLOCK_ROWS), shares.float().sqrt().split(_BLOCK_ROWS), strict=True)
         centered = ((block - self._mean).mul_(roots[:, None]) for block, roots in blocks)
         covariance = torch.stack([(block.T @ block).double() for block in centered]).sum(0)
@@ -27,7 +27,7 @@ class Response:
         factor = torch.linalg.cholesky_ex(covariance).L
         identity = torch.eye(len(factor), dtype=factor.dtype, device=factor.device)
         self._whitening = torch.linalg.solve_triangular(factor, identity, upper=False).T.float()
-        self._coefficients = self._whitening @ ((target - self._mean) @ self._whitening)
+        self._coefficients = self._whitening @ (self._whitening.T @ (target - self._mean))
         logged = self._leverage(features[:: max(1, len(features) // _REFERENCE_ROWS)])
         self._usual = logged.sort().values[int(tuned.OUTSIDE_QUANTILE * (len(logged) - 1))]
 
