@@ -92,6 +92,7 @@ MISREAD = {
     "a typo": (bandit(action=np.where(ROWS < 4, "dicsount", np.where(ROWS % 2, "discount", "no"))), "like 'discount'"),
     "free text": (bandit(obs=[f"note {row}" for row in ROWS]), "nearly every row has another label"),
     "action_time": (bandit(action_time=ROWS).rename(columns={"action": "action_id"}), r"{'action': \['action_id'\]}"),
+    "only suspects": (bandit(action_id=ROWS, action_ts=ROWS).drop(columns="action"), "took in 'action_ts',"),
     "observation_id": (
         bandit(observation_id=ROWS).rename(columns={"obs": "observation_x"}),
         "took in 'observation_id'",

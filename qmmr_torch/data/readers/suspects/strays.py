@@ -45,7 +45,9 @@ def swept_in_by_prefix(context: Context) -> Iterator[str]:
         if len(variables) < 2 or not context.options.leaves_open(role) or variables[0].column.kind == "one-hot rows":
             continue
         swept = [each.name for each in variables if _is_swept(each, context)]
-        if kept := [each.name for each in variables if each.name not in swept] * bool(swept):
+        # If every column is suspect, the first is most likely the one that was meant.
+        kept = [each.name for each in variables if each.name not in swept] or [swept.pop(0)]
+        if swept:
             everything = f"{re.split('(?<=[_. -])', swept[0].strip())[0]}*"
             yield (
                 f"By its prefix, the {role} took in {', '.join(map(repr, swept))}, which may not be part of it. Name "
