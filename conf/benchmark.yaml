@@ -2,7 +2,7 @@ defaults:
   - common
   - _self_
 
-mode: accuracy  # or agents, ranking, situations, speed, paper
+mode: accuracy  # or agents, ranking, risk, situations, speed, paper
 out: outputs/benchmark  # each mode fills a folder of its name in here; a rerun makes only the missing records
 
 agents: null  # for mode=agents and speed: a clone of DLR-RM/rl-trained-agents. Loading its files runs code from them.
@@ -10,13 +10,13 @@ rows: null  # for mode=speed: some of its rows, by name
 repeats: null  # for mode=speed: how often each time is taken
 value_network: false  # for mode=situations: true runs the full default, at several times the cost
 
-# For accuracy, agents, ranking and situations. Each list may also be a single value.
+# For accuracy, agents, ranking, risk and situations. Each list may also be a single value.
 estimators: null  # by default qmmr, and for accuracy [qmmr, qmmr_stationary, baselines]; [] only rewrites the table
 tasks: null  # by default the mode's main tasks; "all" is every task
 episodes: null  # by default each task's own number
 seeds: null  # how many; by default 20, and 3 for agents
 first_seed: 0
-rollouts: null  # episodes that measure a true value which is not known exactly; by default 400000, and 400 for agents
+rollouts: null  # episodes that measure a true value which is not known exactly; by default 400000, 400 for agents, 100000 for risk
 prepare: false  # only store the true values, and the agents' logs
 rerun: false  # make records again that exist, as after a change of code
 whole_folder: true  # false leaves other seeds than this command's out of the table
@@ -54,12 +54,13 @@ hydra:
         qmmr-benchmark launcher=joblib first_seed=0,5,10,15 seeds=5       four processes fill one folder
         qmmr-benchmark mode=agents agents=rl-trained-agents               trained agents in MuJoCo and Box2D
         qmmr-benchmark mode=ranking                                       order families of policies
+        qmmr-benchmark mode=risk                                          the return's distribution, and a cost
         qmmr-benchmark mode=situations                                    logs that the verdict must flag
         qmmr-benchmark mode=speed                                         time and memory
         qmmr-benchmark mode=paper                                         the experiments on the paper's claims
     footer: |
       Main settings:
-        mode=accuracy        or agents (with agents=CLONE), ranking, situations, speed, paper
+        mode=accuracy        or agents (with agents=CLONE), ranking, risk, situations, speed, paper
         out=FOLDER           a rerun makes only the missing records; rerun=true makes them all again
         seeds=20             how many, from first_seed=0
         estimators=[...]     qmmr, qmmr_stationary, model_based, d3rlpy, a variant, "baselines", or some of those: on_policy, is,

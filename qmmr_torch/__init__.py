@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from qmmr_torch.evaluation import evaluate as evaluate
     from qmmr_torch.results.result import Comparison as Comparison
     from qmmr_torch.results.result import Result as Result
+    from qmmr_torch.results.risk import Distribution as Distribution
+    from qmmr_torch.risk import distribution as distribution
     from qmmr_torch.solvers.exact import Exact as Exact
     from qmmr_torch.solvers.importance import ImportanceSampled as ImportanceSampled
     from qmmr_torch.solvers.no_regret import NoRegretFunctions as NoRegretFunctions
@@ -30,6 +32,7 @@ __version__ = "0.2.0"
 # Names are imported on first use, so that `qmmr-train --help` does not wait for torch.
 _HOMES = {
     "Comparison": "results.result",
+    "Distribution": "results.risk",
     "Episodes": "data.episodes",
     "Exact": "solvers.exact",
     "Finite": "discriminators.finite",
@@ -46,6 +49,7 @@ _HOMES = {
     "Tabular": "discriminators.tabular",
     "collect": "data.collection",
     "compare": "comparison",
+    "distribution": "risk",
     "evaluate": "evaluation",
     "load": "data.loading",
 }

@@ -1,7 +1,8 @@
 """Estimate one policy's value. The paper's Algorithm 1 is in estimator/reweighting.py."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
 
@@ -29,6 +30,8 @@ def evaluate(
     solver: Solver = ProjectedGradient(),  # noqa: B008
     stationary: bool = False,
     history: int = 0,
+    signals: Mapping[str, Any] | None = None,
+    distribution: bool = False,
     seed: int = 0,
     device: str | torch.device = "auto",
     log_dir: str | os.PathLike[str] | None = None,
@@ -51,6 +54,9 @@ def evaluate(
         stationary: pool the steps of all levels, if the dynamics do not depend on time. Theorem 1 does not cover it.
         history: how many earlier steps (observation, action and reward) join the estimator's state, for observations
             that leave some of the state out, or a target with memory. The policy still gets the observation alone.
+        signals: other rewards or costs by name, each with one value for each logged step, in the row order of the data
+            as it was given. Each gets an estimate, an interval and a verdict in the result's `signals`.
+        distribution: also estimate the return's distribution, as the result's `distribution`.
         seed: for the class's random features and the target's sampled actions. The same seed gives the same result.
         device: "auto" takes a CUDA GPU where there is one.
         log_dir: where to write TensorBoard events.
@@ -66,6 +72,6 @@ def evaluate(
     """
     request = Request(
         horizon, discount, confidence, reward_range, discriminator, solver, stationary, seed, device, log_dir,
-        checkpoint, distributed, observers, history,
+        checkpoint, distributed, observers, history, signals, distribution,
     )  # fmt: skip
     return run_request(request, episodes, {"": policy}, default_observers)[1][""].result

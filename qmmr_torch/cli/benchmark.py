@@ -39,6 +39,7 @@ _MODES = {
     ),
     "agents": _Mode("agents", ("hopper", "halfcheetah", "lunarlander"), seeds=3, rollouts=400, keys=("agents",)),
     "ranking": _Mode("ranking", ("cartpole", "frozenlake")),
+    "risk": _Mode("risk", ("all",), rollouts=100_000),
     "situations": _Mode("situations", ("all",), keys=("value_network",)),
     "speed": _Mode("speed", keys=("agents", "rows", "repeats")),
     "paper": _Mode("experiments"),

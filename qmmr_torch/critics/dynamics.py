@@ -6,7 +6,7 @@ steps that end the episode and one for the rest, because the two often differ by
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -103,6 +103,9 @@ class Dynamics:
         means, logs, ending, _ = self._split(outputs)
         errors, goes_on = (wanted - means) * known, data.continues[rows]
         self._errors = (errors / logs.clamp(*_LOG_SCALES).exp())[goes_on][:_KEPT_ERRORS, :-2].clamp(-8, 8)
+        # The rewards' errors are not cut: a rare large loss is what a return's lower tail is made of.
+        whole = errors / logs.clamp(*_LOG_SCALES).exp()
+        self._reward_errors = whole[goes_on][:_KEPT_ERRORS, -2], whole[data.terminated[rows]][:_KEPT_ERRORS, -1]
         missed = codes - self._logits(outputs).softmax(2).flatten(1) * goes_on[:, None]
         # An output that is nearly predicted cannot depend much on the step, however its small errors are spread.
         outcomes, errors = (
@@ -134,6 +137,29 @@ class Dynamics:
             codes = (forecast.cumulative < uniform[:, 1:, None] * forecast.cumulative[..., -1:]).sum(2)
             vectors[:, self.states.discrete] = self.states.values.gather(1, codes.T).T
         return vectors
+
+    def draw(
+        self, vectors: Tensor, actions: Tensor, steps: Tensor, generator: torch.Generator
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """One step from each pair: the mean reward, its noise, whether the episode ends, and the next vector.
+
+        The errors keep their skew, and the reward's comes from the same logged step as the state's.
+        """
+        forecast, uniform = self.forecast(vectors, actions, steps), self.uniform(len(vectors), generator, extra=1)
+        uniform[:, 0] = (1 + uniform[:, 0]) / 2  # the half that is not mirrored
+        ended, places = uniform[:, -1] < forecast.ending, uniform[:, 0] - 0.5
+        logs = self.network.head(forecast.hidden)[:, 2 * self._real - 2 : 2 * self._real].clamp(*_LOG_SCALES)
+        errors = [
+            (each - each.mean())[(places * (2 * len(each) - 1)).long()] if len(each) else places * 0
+            for each in self._reward_errors
+        ]
+        noisy = forecast.rewards + torch.stack(errors, 1) * logs.exp() * self._deviation[-2:]
+        means, rewards = (
+            each.gather(1, ended.long()[:, None])[:, 0]
+            for each in (forecast.rewards, noisy.clamp(*self._reward_limits))
+        )
+        centered = replace(forecast, means=forecast.means - forecast.scales * self._errors.mean(0))
+        return means, rewards - means, ended, self.successors(centered, uniform[:, :-1])
 
     def uniform(self, count: int, generator: torch.Generator, extra: int = 0) -> Tensor:
         """The random numbers for `count` successors, and `extra` more for each; the same on every device."""

@@ -13,6 +13,7 @@ from qmmr_torch.critics.dynamics import Dynamics
 from qmmr_torch.critics.network import Progress
 from qmmr_torch.critics.neural import NeuralCritic
 from qmmr_torch.critics.protocol import Critic, Outside, Simulation, Unusable
+from qmmr_torch.critics.sampler import Sampler
 from qmmr_torch.critics.transitions import Steps, Transitions, flatten
 from qmmr_torch.data.spaces import leaves
 from qmmr_torch.errors import InputError
@@ -38,6 +39,7 @@ class Learned:
         optimism: the factor by which residuals on new steps would be larger.
         typical_error: the residuals' root mean square on new steps.
         drift: [steps], where the dynamics seem to depend on time though the model may not see it.
+        sampler: draws steps and whole returns from the model.
         responds: whether plain weights take a step toward the pooled ones.
     """
 
@@ -52,6 +54,7 @@ class Learned:
     optimism: Tensor
     typical_error: Tensor
     drift: Tensor | None
+    sampler: Sampler
     responds: bool = True
 
     @property
@@ -111,7 +114,9 @@ class Learner:
         optimism = critic.optimism(residuals, probe)
         typical = ((residuals * probe.emphasis).square().sum() / probe.emphasis.square().sum()).sqrt() * optimism
         drift = self._dynamics[2] if name == NETWORK else None
-        shared = self._agreed(optimism), self._agreed(typical), drift
+        model = self._counts if name == COUNTS else self._dynamics[1]
+        sampler = Sampler(model, critic, target, self._steps, data, self._like)
+        shared = self._agreed(optimism), self._agreed(typical), drift, sampler
         return Learned(name, self._agreed_simulation(simulation), *self._tables(critic), *shared)  # type: ignore
 
     def _check_form(self, target: Target) -> None:

@@ -1,6 +1,6 @@
 """Fitted-Q evaluation: a ridge regression of Q in each level's features, from the last level to the first."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -27,12 +27,20 @@ class Fit:
     surprise: Tensor | None  # [k, P], where some were truncated in an unknown state: the rest's V(s′) less its fit
 
 
-def backward(run: Levels, method: Method, weights: Tensor | None = None) -> Iterator[Fit]:
-    """Fit the levels from the last to the first. Where `weights` are judged, each is fitted to possible values only."""
-    following = run.zeros(len(run.episodes), len(run.targets))
+def backward(
+    run: Levels, method: Method, weights: Tensor | None = None, rewards: Callable[[Level], Tensor] | None = None
+) -> Iterator[Fit]:
+    """Fit the levels from the last to the first. Where `weights` are judged, each is fitted to possible values only.
+
+    For one policy, `rewards` may give [k, C] columns in place of a level's own.
+    """
+    following = None
     for step in reversed(range(len(run))):
         level = run[step]
         features = method.functions(level, weights).features
+        earned = level.rewards[:, None] if rewards is None else rewards(level)
+        if following is None:
+            following = run.zeros(len(run.episodes), max(len(run.targets), earned.shape[1]))
         future, surprise = following[level.episodes], None
         if unfinished := run.unfinished(level):
             known, lost = unfinished
@@ -40,7 +48,7 @@ def backward(run: Levels, method: Method, weights: Tensor | None = None) -> Iter
             usual = features.at_logged(coefficients) + constant
             future[lost], surprise = usual[lost], torch.zeros_like(future)
             surprise[known] = (future - usual)[known]
-        system, targets = method.critic(features), level.rewards[:, None] + run.discount * future
+        system, targets = method.critic(features), earned + run.discount * future
         coefficients, constant = system.regress(targets, tuned.RIDGE_STEPS)
         fitted, values = features.at_logged(coefficients) + constant, features.at_target(coefficients) + constant
         fitted_cut, value_cut = (0 * fitted, 0 * values) if weights is None else cuts(level, fitted, values, [step])

@@ -40,6 +40,11 @@ def reweight_pooled(run: Levels, method: Method) -> tuple[Method, Trace, Critiqu
     return method, trace, critique
 
 
+def tune_pooled(run: Levels, method: Method) -> Method:
+    """The method with its automatic choice made, for several runs to share."""
+    return _tune(Pool.of(run), method)
+
+
 def _tune(pool: Pool, method: Method) -> Method:
     """Tune on a bounded number of the steps."""
     run = pool.level.run

@@ -2,11 +2,12 @@
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, is_dataclass
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from qmmr_torch.data.episodes import Episodes
 from qmmr_torch.data.spaces import leaves
@@ -23,6 +24,7 @@ from qmmr_torch.levels.settings import MAX_HORIZON, check_count, check_horizon, 
 from qmmr_torch.levels.streams import Streams
 from qmmr_torch.observers import Observer
 from qmmr_torch.policies.target import Target
+from qmmr_torch.results.result import by_step
 from qmmr_torch.solvers.method import Method
 from qmmr_torch.solvers.protocol import Solver
 
@@ -48,15 +50,20 @@ class Request:
     distributed: bool
     observers: Sequence[Observer]
     history: int = 0
+    signals: Mapping[str, Any] | None = None
+    distribution: bool = False
 
     def __post_init__(self) -> None:
         check_number("discount", self.discount, 0, 1)
         check_number("confidence", self.confidence, 0, 1, open_low=True, open_high=True)
         check_count("seed", self.seed, low=0)
         check_count("history", self.history, low=0)
-        for name in ("stationary", "distributed"):
+        for name in ("stationary", "distributed", "distribution"):
             if getattr(self, name) not in (True, False):
                 raise InputError(f"{name} must be True or False, not {getattr(self, name)!r}.")
+        signals = {} if self.signals is None else self.signals
+        if not isinstance(signals, Mapping) or not all(isinstance(name, str) for name in signals):
+            raise InputError("signals must be a dict by name, such as signals={'cost': values}, with a value a step.")
         if not isinstance(self.solver, Solver):
             raise InputError(f"solver must be an instance such as ProjectedGradient() or Exact(), not {self.solver!r}.")
         if self.stationary and self.checkpoint is not None:
@@ -94,6 +101,20 @@ class Request:
             if not bool((sizes == sizes[0]).all()):
                 raise InputError("The processes' episodes have different spaces. Give every shard the same ones.")
         return run
+
+    def signal_values(self, run: Levels) -> dict[str, Tensor]:
+        """Each signal's values, checked, in float64 and in the episodes' row order."""
+        logs, found, problem = run.episodes, {}, None
+        try:
+            for name, values in (self.signals or {}).items():
+                found[name] = torch.from_numpy(by_step(values, f"signal {name!r}", logs.steps, logs.source_rows))
+        except InputError as error:
+            problem = error
+        if run.group.count(problem is not None):
+            raise problem or InputError("Another process's signals cannot be used.")
+        if run.group.count(len(found)) != len(found) * run.group.size:
+            raise InputError("The processes have different signals. Give every shard the same ones.")
+        return found
 
     def method(self, run: Levels) -> Method:
         given = self.discriminator

@@ -14,11 +14,13 @@ from qmmr_torch.critics.learning import Learned, Outcome
 from qmmr_torch.data.episodes import Episodes
 from qmmr_torch.estimator.checkpoints import Checkpoint, as_checkpointed
 from qmmr_torch.estimator.correction import Correction
+from qmmr_torch.estimator.distribution import estimate_distribution
 from qmmr_torch.estimator.learning import learn
 from qmmr_torch.estimator.pooled_correction import reweight_learned
 from qmmr_torch.estimator.pooling import reweight_pooled
 from qmmr_torch.estimator.request import Request
 from qmmr_torch.estimator.reweighting import Report, reweight
+from qmmr_torch.estimator.signals import assess_signals
 from qmmr_torch.estimator.tuning import tune_by_level
 from qmmr_torch.levels.devices import full_precision
 from qmmr_torch.levels.levels import Levels
@@ -46,6 +48,7 @@ def run_request(
         names, settings = list(policies), request.settings(everyone)
         assessments: dict[str, Assessment] = {}
         request.method(everyone)  # a bad pairing is refused before anything is written
+        signals = request.signal_values(everyone)
         observers = [*(default_observers(request.log_dir) if everyone.group.rank == 0 else ()), *request.observers]
         for observer in observers:
             stack.callback(observer.close)
@@ -63,9 +66,14 @@ def run_request(
             own = [names[index] for index in indices]
             checkpoint = None if folder is None else Checkpoint(folder, run, settings)
             outcomes = learn(request, everyone, run, own, observers)
-            found = _one_pass(request, run, outcomes, settings, checkpoint, _reporter(own, observers))
-            for name, each in zip(own, found, strict=True):
-                assessments[name] = replace(each, result=named(each.result, episodes, policies[name]))
+            trace, found = _one_pass(request, run, outcomes, settings, checkpoint, _reporter(own, observers))
+            others = assess_signals(request, run, trace, [each.result for each in found], signals)
+            for name, each, outcome, other in zip(own, found, outcomes, others, strict=True):
+                result = replace(named(each.result, episodes, policies[name]), signals=other)
+                if request.distribution:
+                    spread = estimate_distribution(request, run, episodes, policies[name], outcome, each)
+                    result = replace(result, distribution=spread)
+                assessments[name] = replace(each, result=result)
         for observer in observers:
             observer.finish({name: each.result for name, each in assessments.items()})
     return everyone, assessments
@@ -78,7 +86,7 @@ def _one_pass(
     settings: dict[str, Any],
     checkpoint: Checkpoint | None,
     report: Report,
-) -> list[Assessment]:
+) -> tuple[Trace, list[Assessment]]:
     """Choose the scales, reweight, let the critics judge the weights, and assess."""
     method = request.method(run)
     if request.stationary:
@@ -89,7 +97,7 @@ def _one_pass(
             method, trace, critique = reweight_pooled(run, method)
         for step in range(run.horizon):
             report(trace, step, None)
-        return assess(run, method, trace, None, critique, outcomes, settings)
+        return trace, assess(run, method, trace, None, critique, outcomes, settings)
     if method.solver.automatic:
         saved = checkpoint and checkpoint.choice
         method = method.with_choice(saved) if saved else tune_by_level(run, method)
@@ -98,7 +106,7 @@ def _one_pass(
     budget = method.solver.budget if isinstance(method.solver, ProjectedGradient) else math.inf
     corrections = [Correction(run, each, budget) if isinstance(each, Learned) else None for each in outcomes]
     trace, plain = reweight(run, method, corrections, checkpoint, report)
-    return assess(run, method, trace, plain, criticize(run, method, plain), outcomes, settings)
+    return trace, assess(run, method, trace, plain, criticize(run, method, plain), outcomes, settings)
 
 
 def _reporter(names: list[str], observers: Sequence[Observer]) -> Report:

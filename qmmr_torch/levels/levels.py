@@ -170,6 +170,16 @@ class Levels(_Placed):
         """The same levels, for some of the policies."""
         return replace(self, targets=[self.targets[index] for index in indices], _kept={})
 
+    def with_rewards(self, rewards: Tensor) -> "Levels":
+        """The same levels with other `rewards` [steps]. The policies are not asked again about those that were kept."""
+        extremes = self.group.gather(torch.stack(rewards.aminmax()))
+        limits = float(extremes.min()), float(extremes.max())
+        run = replace(self, episodes=replace(self.episodes, rewards=rewards), reward_range=limits, _kept={})
+        for step, level in self._kept.items():
+            own = move(rewards[level.rows[: len(level.actions)]], self.device)
+            run._kept[step] = replace(level, run=run, rewards=own)
+        return run
+
     def subset(self, most: int, horizon: int | None = None) -> "Levels":
         """The same levels, for about `most` of the episodes, and up to a shorter `horizon` if one is given."""
         horizon = min(self.horizon, horizon or self.horizon)

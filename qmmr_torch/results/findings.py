@@ -9,6 +9,8 @@ from typing import Any
 
 from torch import Tensor
 
+from qmmr_torch.results.risk import Distribution, Signal
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Findings:
@@ -44,6 +46,8 @@ class Findings:
     policy: str = ""
     logs: str = ""
     influential: list[tuple[int, str]] = field(default_factory=list)
+    signals: dict[str, Signal] = field(default_factory=dict)
+    distribution: Distribution | None = None
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from torch import Tensor
 
 from qmmr_torch.data.arrays import as_column
 from qmmr_torch.data.checks import check_finite
@@ -49,22 +50,19 @@ class Result(Findings):
         settings: plain JSON values: the discriminator, the solver, the seed, and what was chosen from the data.
         policy, logs: the target's name, and the short form of `Episodes.describe`.
         influential: the episodes with the greatest influence, each as its index and its name in the source.
+        signals: by name, each with `estimate`, `interval` and `reliable`.
+        distribution: that of the return, if it was asked for.
     """
 
     def reweight(self, signal: Any) -> float:
         """The target's expected discounted sum of another reward or cost, from the same weights.
 
         `signal` has one value for each logged step, in the row order of the data as it was given. The answer is valid
-        if the signal's Q-function is in the class that was matched. `interval` and `reliable` do not carry over.
+        if the signal's Q-function is in the class that was matched. `interval` and `reliable` do not carry over:
+        `evaluate(signals=...)` gives each signal its own.
         """
         lengths = self.lengths.numpy()
-        values = as_column(signal, "signal")
-        if len(values) != lengths.sum():
-            raise InputError(f"signal has {len(values):,} values, but needs one for each of {lengths.sum():,} steps.")
-        check_finite(values, "signal", lambda row: f"row {row}")
-        if self.source_rows is not None:
-            # Ranks, because a subset of episodes keeps the row numbers of the whole table.
-            values = values[self.source_rows.numpy().argsort().argsort()]
+        values = by_step(signal, "signal", int(lengths.sum()), self.source_rows)
         offsets = lengths.cumsum() - lengths
         discount = 1.0 if self.stationary else self.discount  # pooled weights already hold it
         total = 0.0
@@ -133,3 +131,13 @@ class Comparison(Ranked):
 
     def _repr_html_(self) -> str:
         return as_html(comparison_summary(self))
+
+
+def by_step(signal: Any, name: str, steps: int, source_rows: Tensor | None) -> np.ndarray:
+    """A signal in the row order of the data as it was given -> float64 values in the episodes' order."""
+    values = as_column(signal, name)
+    if len(values) != steps:
+        raise InputError(f"{name} has {len(values):,} values, but needs one for each of {steps:,} steps.")
+    check_finite(values, name, lambda row: f"row {row}")
+    # Ranks, because a subset of episodes keeps the row numbers of the whole table.
+    return (values if source_rows is None else values[source_rows.numpy().argsort().argsort()]).astype(np.float64)

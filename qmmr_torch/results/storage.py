@@ -97,6 +97,8 @@ def _build(kind: Any, values: dict[str, Any]) -> Any:
 
 
 def _typed(name: str, value: Any, annotation: Any) -> Any:
+    if isinstance(annotation, UnionType) and value is not None:  # always some type or None
+        annotation = get_args(annotation)[0]
     kind = annotation if isinstance(annotation, UnionType) else get_origin(annotation) or annotation
     if kind is tuple and isinstance(value, list) and len(value) == len(get_args(annotation)):
         return tuple(_typed(name, each, part) for each, part in zip(value, get_args(annotation), strict=True))

@@ -12,11 +12,12 @@ def logged_returns(run: Levels) -> tuple[Tensor, Tensor]:
     Episodes that go on stand in for those that were truncated, as in a Kaplan-Meier estimate. NaN if none goes on.
     """
     if "logged returns" not in run.shared:
-        run.shared["logged returns"] = _returns(run)
+        run.shared["logged returns"] = sum_returns(run)
     return run.shared["logged returns"]
 
 
-def _returns(run: Levels) -> tuple[Tensor, Tensor]:
+def sum_returns(run: Levels) -> tuple[Tensor, Tensor]:
+    """The same, not kept: for levels with other rewards than the logged ones."""
     episodes, weights = run.episodes, run.start_weights()[:, 0].cpu()
     returns, rewards = torch.zeros_like(weights), weights.new_zeros(run.horizon)
     ends = episodes.lengths.clamp(max=run.horizon)

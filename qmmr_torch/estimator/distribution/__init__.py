@@ -1,0 +1,36 @@
+"""The distribution of the target's return: from the learned model where one serves, and else from weights alone."""
+
+from qmmr_torch.critics.learning import Learned, Outcome
+from qmmr_torch.data.episodes import Episodes
+from qmmr_torch.errors import InputError
+from qmmr_torch.estimator.distribution.imagined import forgets, from_model, imagine
+from qmmr_torch.estimator.distribution.reweighted import from_weights
+from qmmr_torch.estimator.distribution.steps import finish
+from qmmr_torch.estimator.request import Request
+from qmmr_torch.levels.levels import Levels
+from qmmr_torch.results.risk import Distribution
+from qmmr_torch.uncertainty.assessment import Assessment
+
+_FORGETS = (
+    "The model's errors last from step to step within an episode, so its returns vary less or more than real ones. "
+    "Add what sets episodes apart to the observation, or pass history=2."
+)
+
+
+def estimate_distribution(
+    request: Request, run: Levels, episodes: Episodes, policy: object, outcome: Outcome, mean: Assessment
+) -> Distribution:
+    """`episodes` and `policy` are as the user gave them, and `mean` is what the run found for that policy."""
+    longest = int(run.group.gather(episodes.lengths.max()).max())
+    can_reweight = run.horizon <= longest or not run.group.count(int((~episodes.terminated).sum()))
+    if isinstance(outcome, Learned) and (imagined := imagine(run, outcome)):
+        doubts = [_FORGETS] if forgets(run, outcome, imagined) else []
+        if not (doubts and can_reweight):
+            return finish(run, from_model(run, outcome, imagined, mean, doubts), mean.result)
+    if not can_reweight:
+        why = f", because {outcome}" if isinstance(outcome, str) else ""
+        raise InputError(
+            f"The return's distribution over {run.horizon:,} steps needs episodes that long or a learned model. The "
+            f"logs are truncated after {longest:,} steps, and no model served{why}. Pass horizon={longest}."
+        )
+    return finish(run, from_weights(request, run, episodes, policy), mean.result)

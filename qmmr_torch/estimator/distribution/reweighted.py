@@ -1,0 +1,124 @@
+"""The return's distribution from weights alone.
+
+With the return so far in the state, the weight of an episode's last step is a weight for its return. The class is
+tuned, and the weights are judged, on the chances of ending below some thresholds.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from qmmr_torch import tuned as tuned_class
+from qmmr_torch.critics.regression import backward
+from qmmr_torch.data.episodes import Episodes
+from qmmr_torch.discriminators.neural import Neural
+from qmmr_torch.estimator.distribution.steps import Cdf, Draft, logged_returns, tails
+from qmmr_torch.estimator.request import Request
+from qmmr_torch.estimator.reweighting import reweight
+from qmmr_torch.estimator.tuning import Sample, tune
+from qmmr_torch.levels.augmenting import augment
+from qmmr_torch.levels.levels import Level, Levels
+from qmmr_torch.solvers.method import Method
+from qmmr_torch.solvers.projected_gradient import ProjectedGradient
+from qmmr_torch.solvers.trace import Trace
+from qmmr_torch.tuned import risk as tuned
+from qmmr_torch.uncertainty.checks.thin_logs import LEAST_EFFECTIVE
+from qmmr_torch.uncertainty.critic import gap_deviation, residuals_of
+from qmmr_torch.uncertainty.interval import Noise
+
+
+def from_weights(request: Request, run: Levels, episodes: Episodes, policy: object) -> Draft:
+    returns, complete = logged_returns(run)
+    # The user's own features would not know the return so far.
+    neural = request.discriminator if isinstance(request.discriminator, Neural) else Neural()
+    request = replace(request, discriminator=neural, solver=ProjectedGradient(), stationary=False, horizon=run.horizon)
+    # The returns hold the discount, and the critic's rewards lie between 0 and 1.
+    run = replace(request.levels(*_with_returns(run, episodes, policy)), discount=1.0, reward_range=(0.0, 1.0))
+    lasts = (episodes.lengths.clamp(max=run.horizon) - 1).to(run.device)
+    logged = Cdf.of(returns, run.start_weights()[:, 0] * complete, run).proper()
+    span = (logged.returns[-1] - logged.returns[0]).clamp(min=1e-100)
+
+    def rewards(thresholds: Tensor) -> Callable[[Level], Tensor]:
+        columns = tails(returns, thresholds) * complete[:, None]
+        columns[:, len(thresholds) :] /= span
+        return lambda level: columns[level.episodes] * (lasts[level.episodes, None] == level.step)
+
+    few = run.subset(max(tuned_class.PILOT_EPISODES, tuned_class.PILOT_STEPS // len(run)))
+    wanted = rewards(logged.quantiles(tuned.TUNED_SHARES))
+
+    def pilot(method: Method) -> list[Sample]:
+        return [Sample(fit.level, fit.targets) for fit in backward(few, method, rewards=wanted)]
+
+    method = tune(run.count, few[0], request.method(run), pilot)
+    trace = reweight(run, method, [None], None, lambda *_: None)[0]
+    masses = trace.weights[..., 0].gather(0, lasts[None])[0].nan_to_num(0.0, 0.0, 0.0) * complete / run.count
+    cdf = Cdf.of(returns, masses, run)
+    thresholds = cdf.proper().quantiles(tuned.THRESHOLD_SHARES)
+    count = len(thresholds)
+    scales = torch.cat([torch.ones_like(thresholds), span.expand(count)])
+    terms, deviations = (each * scales for each in _criticize(run, method, trace, rewards(thresholds), 2 * count))
+    corrections = run.total(terms.sum(0)) / run.count - cdf.masses @ tails(cdf.returns, thresholds)
+    noises = [Noise.over(run, each) for each in terms.T]
+
+    effective = float((cdf.cumulative[-1].square() / run.total(masses.square().sum())).nan_to_num(0.0))
+    noise = deviations.hypot(deviations.new_tensor([each.standard_error for each in noises]))[:count]
+    warnings = []
+    if effective < LEAST_EFFECTIVE:
+        warnings.append(
+            f"The return's distribution rests on {effective:.0f} effective episodes. Log more episodes, or ones "
+            "closer to the target, or shorten the horizon."
+        )
+    elif not (corrections[:count].abs() - tuned.MOST_DEVIATIONS * noise).max() <= tuned.MOST_CORRECTION:
+        warnings.append(
+            "The weights do not match the target's return so far, so its distribution cannot be told. Log more "
+            "episodes, or ones closer to the target."
+        )
+    effective = min(effective, float(noises[0].units))
+    return Draft("weights", cdf, thresholds, corrections, noises, deviations, 0.0, effective, warnings)
+
+
+def _with_returns(run: Levels, episodes: Episodes, policy: object) -> tuple[Episodes, list[object]]:
+    """With the return so far in the state, unless it is always 0. Later rewards than the horizon's never matter."""
+    firsts = episodes.offsets.repeat_interleave(episodes.lengths)
+    steps = torch.arange(episodes.steps, device="cpu") - firsts
+    sums = pad((episodes.rewards.double() * run.discount ** steps.double()).cumsum(0), (1, 0))
+    so_far, finals = sums[:-1] - sums[firsts], sums[episodes.offsets + episodes.lengths] - sums[episodes.offsets]
+    if not run.group.count(bool(so_far.any()) or bool(finals[~episodes.terminated].any())):
+        return episodes, [policy]
+    augmented, policies = augment(episodes, [policy], so_far.float(), finals.float())
+    return augmented, [*policies]
+
+
+def _criticize(
+    run: Levels, method: Method, trace: Trace, rewards: Callable[[Level], Tensor], columns: int
+) -> tuple[Tensor, Tensor]:
+    """Each episode's term [episodes, C] in the doubly robust means of `rewards`, and deviations [C] for their bias."""
+    terms, deviations, carried = run.zeros(len(run.episodes), columns), run.zeros(columns), trace.weights.clone()
+    for step in filter(run.loses_states, range(len(run))):
+        level = run[step]
+        features = method.functions(level, trace.weights).features
+        carried[step, level.episodes] = method.carry(level, features, trace.weights[step, level.episodes])
+    for fit in backward(run, method, trace.weights, rewards):
+        level, features = fit.level, fit.system.features
+        weights = trace.weights[level.step, level.episodes]
+        problem = method.solver.pose(
+            level, (carried[level.step - 1] if level.step else run.start_weights())[level.owners]
+        )
+        residuals = residuals_of(fit.system, fit.targets, weights)
+        noise = weights * residuals
+        if fit.surprise is not None:
+            noise = noise + (carried[level.step, level.episodes] - weights) * fit.surprise
+        # The residuals are enlarged to show the noise, but the estimate needs them as they are.
+        exact = level.mean(weights * (fit.targets - fit.fitted) - noise)
+        if level.step:
+            exact = exact - level.mean(problem.previous * fit.value_cut)
+        else:
+            terms[level.owners] += problem.previous * fit.values
+        terms[level.episodes] += noise
+        terms += run.start_weights() * exact
+        gaps = features.logged(weights) - problem.moments(features), level.mean(weights) - problem.mass
+        deviations += gap_deviation(fit.system, fit.coefficients, residuals, *gaps)
+    return terms, deviations
