@@ -15,6 +15,8 @@ confidence: 0.95
 reward_range: null
 stationary: false
 history: 0
+signals: null  # columns of the table, as in [cost,messages]
+distribution: false
 seed: 0
 device: auto
 checkpoint: null
@@ -34,6 +36,8 @@ hydra:
         confidence=0.9           of the interval; by default 0.95
         stationary=true          pool the steps, if the dynamics do not depend on time
         history=2                add the last steps to the state, if the observations leave something out
+        signals=[cost,messages]  also estimate the sums of these columns
+        distribution=true        also estimate the return's quantiles and CVaR
         checkpoint=FOLDER        save progress there, and resume from it
         device=cpu               by default a GPU where there is one
         discriminator.value_network=false   quicker, and less accurate on hard tasks

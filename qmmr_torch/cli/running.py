@@ -32,7 +32,7 @@ from qmmr_torch.results.rounding import counted, percent, rounded, span
 
 Policies = dict[str, object]
 
-_PASSED_ON = ("horizon", "discount", "confidence", "stationary", "history", "seed", "checkpoint")
+_PASSED_ON = ("horizon", "discount", "confidence", "stationary", "history", "distribution", "seed", "checkpoint")
 _COLLECTING = ("demo", "episodes", "horizon", "seed")
 
 
@@ -98,6 +98,8 @@ def estimate_and_save(
             policies = choose_policies(settings, source)
             episodes = source.logs(settings["behavior"], "behavior", settings["horizon"])
             shard = processes.shard(episodes, policies)
+            signals = source.signals(settings["signals"], episodes)
+            options["signals"] = {name: _as_given(processes.shard(each, {})[0]) for name, each in signals.items()}
         resumed = 0 if options["checkpoint"] is None else saved_levels(options["checkpoint"])
         outcome = _reworded(estimator(*shard, **options, log_dir=None if processes.rank else folder), settings, source)
         try:
@@ -155,11 +157,16 @@ def _reworded(outcome: Result | Comparison, settings: Settings, source: Source) 
         name = f"the {settings['data']['demo']} demo's target" if demo else path
         if name and isinstance(node, dict) and node.get("epsilon_greedy"):
             name += f", with epsilon_greedy={node['epsilon_greedy']}"
+
+        def advised(found: Any) -> Any:
+            return found and replace(found, warnings=[as_overrides(each, key) for each in found.warnings])
+
         return replace(
-            result,
+            advised(result),
+            signals={signal: advised(each) for signal, each in result.signals.items()},
+            distribution=advised(result.distribution),
             policy=name or result.policy,
             logs=f"{source}\n{as_overrides(result.logs)}",
-            warnings=[as_overrides(each, key) for each in result.warnings],
             notes=[as_overrides(each, key) for each in result.notes],
         )
 
@@ -170,6 +177,11 @@ def _reworded(outcome: Result | Comparison, settings: Settings, source: Source) 
         name: reworded(each, nodes.get(name, name), f"policies.{name}") for name, each in outcome.results.items()
     }
     return replace(outcome, results=results)
+
+
+def _as_given(episodes: Episodes) -> Any:
+    """The rewards in the order of their rows in the source."""
+    return episodes.rewards if episodes.source_rows is None else episodes.rewards[episodes.source_rows.argsort()]
 
 
 def _options(settings: Settings, processes: Processes) -> Settings:

@@ -5,6 +5,8 @@ import warnings
 from dataclasses import replace
 from typing import Any
 
+import torch
+
 from qmmr_torch.benchmark.tasks import make_task
 from qmmr_torch.cli.building import build, build_policy, build_space
 from qmmr_torch.data.collection import collect
@@ -47,14 +49,39 @@ class Source:
         if data["path"] is not None:
             if data["horizon"] is not None:
                 raise InputError("data.horizon limits episodes while they are collected. For a file, use horizon=...")
-            options = {name: data[name] for name in _READING}
-            options |= {name: build_space(data[name], f"data.{name}") for name in _READING if name.endswith("_space")}
-            with warnings.catch_warnings(action="ignore", category=ReadingWarning):  # each program prints them itself
-                return load(str(data["path"]), self._columns, **options)
+            return self._read(self._columns, self._data)
         policy = build_policy(behavior, key, default=self.task.behavior if self.task else Uniform())
         limits = data["horizon"], horizon, self.task.horizon if self.task else None
         horizon = next((limit for limit in limits if limit is not None), None)
         return collect(self.env, policy, episodes=data["episodes"], horizon=horizon, seed=data["seed"])
+
+    def signals(self, names: Any, episodes: Episodes) -> dict[str, Episodes]:
+        """For each of these columns, the steps of `episodes` with that column as their reward."""
+        found = {}
+        for name in map(str, [] if names is None else names if isinstance(names, list) else [names]):
+            if self._data["path"] is None:
+                raise InputError("signals names columns of a table. Add data.path=FILE, or leave it out.")
+            # The column may be a part of the action, or of the observation, which need not be read again.
+            roles: dict[str, Any] = {"reward": name, "observation": None, "next_observation": None}
+            if name in (actions := [each.name for each in episodes.reading.of("action")]):
+                roles["action"] = actions
+            try:
+                read = self._read(self._columns | roles, self._data | {"observation_space": None})
+            except InputError as error:
+                raise InputError(
+                    f"The signal {name!r} is read as a reward would be, and that failed. {error}"
+                ) from error
+            if not torch.equal(read.lengths, episodes.lengths):
+                raise InputError(f"The signal {name!r} gives other steps than the reward. Set data.columns.final_row.")
+            found[name] = read
+        return found
+
+    @staticmethod
+    def _read(columns: dict[str, Any], data: dict[str, Any]) -> Episodes:
+        options = {name: data[name] for name in _READING}
+        options |= {name: build_space(data[name], f"data.{name}") for name in _READING if name.endswith("_space")}
+        with warnings.catch_warnings(action="ignore", category=ReadingWarning):  # each program prints them itself
+            return load(str(data["path"]), columns, **options)
 
     def true_value(self, policy: object, horizon: int, discount: float, rollouts: int) -> tuple[float, float]:
         """The policy's value in the environment, and its standard error, which is 0 where the value is exact."""

@@ -19,6 +19,7 @@ from qmmr_torch.monitoring.charts import (
     by_step,
     intervals,
 )
+from qmmr_torch.monitoring.risk_figures import risk_charts
 from qmmr_torch.results.findings import Findings, Ranked
 from qmmr_torch.results.naming import most_influential
 from qmmr_torch.results.rounding import counted, digits, percent
@@ -75,7 +76,7 @@ def result_charts(
     }
     for name, (title, label, caption) in STEP_CURVES.items():
         charts[name] = Curves(title, caption, label, [by_step(name, _array(getattr(result, name)), TARGET)])
-    return charts | _support(result) | {"influence": _influence(result)}
+    return charts | _support(result) | {"influence": _influence(result)} | risk_charts({"target": result})
 
 
 def comparison_charts(
@@ -100,7 +101,7 @@ def comparison_charts(
     for field, (title, label, caption) in STEP_CURVES.items():
         lines = [by_step(name, _array(getattr(result, field)), color) for (name, result), color in shown]
         charts[field] = Curves(title, caption + cut, label, lines)
-    return charts
+    return charts | risk_charts(comparison.results)
 
 
 def thinnest_steps(result: Findings) -> Table:

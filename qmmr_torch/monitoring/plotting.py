@@ -63,8 +63,8 @@ def draw(chart: Chart) -> Figure:
     """A figure of the common width, as high as its content needs."""
     figure = Figure(layout="constrained")
     axes = figure.add_subplot()
-    axes.set_title(chart.title, loc="left", fontweight="bold", **TEXT).set_fontsize(11)
-    axes.set_xlabel(chart.x_label, **TEXT)
+    axes.set_title(shortened(chart.title, LETTERS - 16), loc="left", fontweight="bold", **TEXT).set_fontsize(11)
+    axes.set_xlabel(shortened(chart.x_label, LETTERS + 10), **TEXT)
     axes.set_axisbelow(True)
     axes.spines[["top", "right", "left"]].set_visible(False)
     axes.tick_params(length=0, labelsize=TEXT["fontsize"])

@@ -71,7 +71,7 @@ def _result(result: Findings, baselines: Baselines | None, true_value: float | N
     *answers, notes = result_summary(result)
     return [
         *answers,
-        _pictures(result, charts, "estimate", "rewards"),
+        _pictures(result, charts, "estimate", "rewards", *_asked_for(charts)),
         notes,
         *_by_step(result, charts, "matching_loss", "second_moment"),
         Section("Where the logs are thin", _thin(result, charts, "effective_sample_size", "leverage", "unsupported")),
@@ -98,11 +98,15 @@ def _comparison(comparison: Ranked, baselines: Baselines | None, true_value: flo
         details.append(Section("Every pair", [pairs], folded=True))
     return [
         *answers,
-        _pictures(comparison.first, charts, "estimate", "gain"),
+        _pictures(comparison.first, charts, "estimate", "gain", *_asked_for(charts)),
         notes,
         *_by_step(comparison.first, charts, "rewards", *STEP_CURVES),
         Section("In detail", details),
     ]
+
+
+def _asked_for(charts: dict[str, Chart]) -> list[str]:
+    return [name for name in charts if name == "distribution" or name.startswith("signal ")]
 
 
 def _by_step(result: Findings, charts: dict[str, Chart], *names: str) -> list[Block]:

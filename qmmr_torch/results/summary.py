@@ -2,9 +2,10 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 
 from qmmr_torch.results.findings import Findings, Ranked
+from qmmr_torch.results.risk import cells, distribution_table
 from qmmr_torch.results.rounding import EXACT_DIGITS, counted, digits, percent, rounded, span, with_span
 from qmmr_torch.results.typesetting import Block, Bullets, Facts, Table
 
@@ -21,7 +22,9 @@ def result_summary(result: Findings) -> list[Block]:
     return [
         Facts([("Policy", result.policy), ("Logs", result.logs)], "subject"),
         Facts(answers),
-        Bullets("Warnings", result.warnings, "warnings"),
+        _signals({"target": result}),
+        *([distribution_table(result.distribution)] if result.distribution else []),
+        Bullets("Warnings", _warnings(result), "warnings"),
         Bullets("Notes", [*result.notes, *_bound(result)]),
     ]
 
@@ -48,7 +51,9 @@ def comparison_summary(comparison: Ranked) -> list[Block]:
         Facts([("Logging policy", _logging_policy(first)), ("Best", _best(comparison))]),
         differences_table(comparison, "Paired differences between neighbors", itertools.pairwise(comparison.ranking)),
         Bullets("Cannot be told apart", _ties(comparison)),
-        Bullets("Warnings", _attributed(comparison, lambda result: result.warnings), "warnings"),
+        _signals(comparison.results),
+        _tails(comparison),
+        Bullets("Warnings", _attributed(comparison, _warnings), "warnings"),
         Bullets("Notes", _attributed(comparison, lambda result: result.notes)),
     ]
 
@@ -81,6 +86,31 @@ def logging_value(result: Findings) -> str:
     low, high = result.gain_interval
     narrow = high - low < 0.1 * abs(result.behavior_value)
     return rounded(result.behavior_value, result.gain_interval) if narrow else digits(result.behavior_value)
+
+
+def _warnings(result: Findings) -> list[str]:
+    """The result's own, and then those that concern only its distribution or a signal."""
+    spread = result.distribution.warnings[len(result.warnings) :] if result.distribution else []
+    signals = [f"Signal {name}: {text}" for name, each in result.signals.items() for text in each.warnings]
+    return [*result.warnings, *(f"Distribution: {text}" for text in spread), *signals]
+
+
+def _signals(results: Mapping[str, Findings]) -> Table:
+    first = next(iter(results.values()))
+    rows = [
+        [name, policy, *cells(result.signals[name]), with_span(signal.behavior_value, None)]
+        for name, signal in first.signals.items()
+        for policy, result in results.items()
+    ]
+    header = ["signal", "policy", f"expected sum ({percent(first.confidence)} interval)", "reliable", "logging policy"]
+    return Table("Other signals", header, rows)
+
+
+def _tails(comparison: Ranked) -> Table:
+    found = {name: each.distribution for name, each in comparison.results.items() if each.distribution}
+    rows = [[name, *cells(each.cvar(0.1)), *cells(each.quantile(0.5))] for name, each in found.items()]
+    header = ["policy", "mean of the worst 10% (CVaR)", "reliable", "median", "reliable"]
+    return Table(f"The return's distribution, with {percent(comparison.first.confidence)} intervals", header, rows)
 
 
 def _logs(result: Findings) -> str:

@@ -168,3 +168,15 @@ def test_help_shows_usage_without_importing_torch(name, tmp_path):
     assert len(done.stdout.splitlines()) < 40
     assert not {"torch", "numpy", "gymnasium"} & {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert not list(tmp_path.iterdir())
+
+
+def test_signals_are_columns_of_the_table_in_any_row_order(programs):
+    rows = [(index // 2, 1 - index % 2, index // 4 % 2, index // 8 % 2) for index in range(160)]
+    lines = [f"{episode},{step},{state},{action},{action},{10 * step + state}" for episode, step, state, action in rows]
+    Path("logs.csv").write_text("\n".join(["episode,step,observation,action,reward,cost", *lines]))
+    logs = ("data.path=logs.csv", "data.ends=terminated", "policy=uniform", *BANDIT[1:])
+    stored = programs.train(*logs, "discount=0.5", "signals=[cost,observation,action]", "distribution=true")
+    estimates = {name: each["estimate"] for name, each in stored["signals"].items()}
+    assert estimates == pytest.approx({"cost": 5.75, "observation": 0.75, "action": 0.75})
+    assert stored["distribution"]["logged_returns"] == [0, 1.5]
+    assert "no column 'price'" in programs.refuse("train", *logs, "signals=price")

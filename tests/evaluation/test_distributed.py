@@ -40,6 +40,10 @@ def survey():
     return replace(logs, observations=observations, reading=reading, weights=1.0 + numbers // 50, clusters=numbers % 70)
 
 
+def risk(logs, **settings):
+    return qmmr.evaluate(logs, leaning(0.7), signals={"rights": logs.actions}, distribution=True, **FIXED, **settings)
+
+
 def work(rank, store):
     torch.set_num_threads(1)
     torch.distributed.init_process_group("gloo", f"file://{store}", datetime.timedelta(seconds=60), 2, rank)
@@ -54,6 +58,7 @@ def work(rank, store):
     part = slice(130) if rank == 0 else slice(130, None)
     found["sampled"] = qmmr.evaluate(regulator_logs(200, 3).select(part), regulator(0.8), distributed=True, **FIXED)
     found["survey"] = qmmr.evaluate(survey().select(part), leaning(0.7), history=1, distributed=True, **FIXED)
+    found["risk"] = risk(survey().select(part), distributed=True)
     found["larger"] = run(800, leaning(0.7), FIXED)
     try:
         run(200, lambda states, step: leaning(0.7 / (rank + step != 2 or rank == 0))(states), FIXED)
@@ -92,6 +97,14 @@ def test_sampled_actions_sample_weights_clusters_and_gaps_do_not_depend_on_the_s
     }
     for name, whole in wholes.items():
         assert shards[0][name].interval == shards[1][name].interval == pytest.approx(whole.interval, abs=5e-3), name
+
+
+def test_signals_and_the_distribution_do_not_depend_on_the_shards(shards):
+    first, second, whole = (
+        (*each.signals["rights"].interval, *each.distribution.cdf(1).interval, each.distribution.cvar(0.5).estimate)
+        for each in (shards[0]["risk"], shards[1]["risk"], risk(survey()))
+    )
+    assert first == second == pytest.approx(whole, abs=0.02)
 
 
 @pytest.mark.parametrize(("local", "current", "expected"), [("2", 0, 2), (None, 0, 1), ("2", 3, 3)])
