@@ -2,10 +2,12 @@
 
 import math
 
+import gymnasium as gym
 import numpy as np
 import pytest
 import torch
 from sb3_contrib import TRPO
+from sb3_contrib.common.wrappers import TimeFeatureWrapper
 from stable_baselines3 import A2C, DQN, PPO, SAC
 
 from qmmr_torch import InputError, load
@@ -14,6 +16,8 @@ from qmmr_torch.benchmark import agent_scores
 from qmmr_torch.benchmark.records import Folder, Outcome, Record
 from qmmr_torch.benchmark.tasks import trained
 from qmmr_torch.cli.benchmark import main
+from qmmr_torch.data.spaces import Space
+from qmmr_torch.policies.protocol import as_policy
 
 pytestmark = pytest.mark.filterwarnings("ignore:Path .* does not exist", "ignore:builtin type")
 
@@ -79,3 +83,16 @@ def test_real_actions_get_normal_noise_and_are_logged_clipped(tmp_path):
     assert (actions[:, 2] == 1).float().mean() == pytest.approx(0.5, abs=0.12)
     with pytest.raises(InputError, match=r"ppo.*is missing"):
         trained.TrainedTask(trained.ENVIRONMENTS["hopper"], tmp_path).targets("mixed")
+
+
+def test_an_agent_with_a_time_feature_acts_as_in_that_wrapper_s_test_mode(tmp_path):
+    wrapped = TimeFeatureWrapper(gym.make("Hopper-v5"), test_mode=True)
+    model, folder = PPO("MlpPolicy", wrapped, seed=0), tmp_path / "ppo" / "Hopper-v3_1"
+    model.save(folder / "Hopper-v3.zip")
+    (folder / "Hopper-v3").mkdir()
+    (folder / "Hopper-v3" / "config.yml").write_text("env_wrapper: sb3_contrib.common.wrappers.TimeFeatureWrapper")
+    task = trained.TrainedTask(trained.Environment("Hopper-v5", "Hopper-v3", "mujoco", ("ppo",)), tmp_path)
+    seen = wrapped.reset(seed=0)[0][None]
+    policy = as_policy(task.agents["ppo"], Space((11,)), Space((3,)))
+    expected = model.predict(seen, deterministic=True)[0]
+    np.testing.assert_allclose(policy(torch.from_numpy(seen[:, :-1])).mode, expected, atol=1e-7)

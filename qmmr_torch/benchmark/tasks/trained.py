@@ -79,6 +79,24 @@ class Noisy(Adapter):
         return replace(inner, act=act)
 
 
+@dataclass(frozen=True, eq=False)
+class WithTimeFeature(Adapter):
+    """An agent that was trained with sb3-contrib's `TimeFeatureWrapper`, which appends the share of time left.
+
+    It gets a constant 1, as in that wrapper's test mode, and so stays a function of the state.
+    """
+
+    agent: Adapter
+
+    def bind(self, setting: Setting) -> Policy:
+        inner = self.agent.bind(setting)
+
+        def act(observations: Any, step: int, rows: Tensor | None) -> Distribution:
+            return inner(torch.nn.functional.pad(observations, (0, 1), value=1.0), step, rows)
+
+        return replace(inner, act=act)
+
+
 @dataclass(frozen=True)
 class TrainedTask:
     """An environment with its agents, read from `clone`. Loading their files runs code from them."""
@@ -88,7 +106,7 @@ class TrainedTask:
     horizon: int = HORIZON
 
     @cached_property
-    def agents(self) -> dict[str, StableBaselines]:
+    def agents(self) -> dict[str, Adapter]:
         return {algorithm: self._load(algorithm) for algorithm in self.environment.algorithms}
 
     def targets(self, kind: str) -> dict[str, Noisy]:
@@ -124,13 +142,17 @@ class TrainedTask:
         with _warnings_in_python(import_extra(self.environment.simulator, "agents", f"Running {name}")):
             return collect(name, policy, episodes=episodes, horizon=self.horizon, seed=hashed_seed(purpose))
 
-    def _load(self, algorithm: str) -> StableBaselines:
+    def _load(self, algorithm: str) -> Adapter:
         name = self.environment.trained_on
         path = self.clone / algorithm / f"{name}_1" / f"{name}.zip"
         if not path.is_file():
             raise InputError(f"{path} is missing. agents must name a clone of the repository DLR-RM/rl-trained-agents.")
         statistics = statistics_beside(path)
-        return StableBaselines(load_network(path), True, load_normalizer(statistics) if statistics else None)
+        agent = StableBaselines(load_network(path), True, load_normalizer(statistics) if statistics else None)
+        settings = path.parent / name / "config.yml"
+        return (
+            WithTimeFeature(agent) if settings.is_file() and b"TimeFeatureWrapper" in settings.read_bytes() else agent
+        )
 
 
 @contextmanager
