@@ -141,12 +141,10 @@ class Learner:
             if target.action_space == space and Counts.fits(distinct, space, steps.depth):
                 counts = CountCritic(self._counts, steps, target)
                 if counts.unseen_share < tuned.MOST_UNSEEN:
-                    if steps.pooled or counts.timed:
-                        raise Unusable(
-                            "the states repeat, and "
-                            + ("their" if steps.pooled else "each level's")
-                            + " own counts serve better"
-                        )
+                    if steps.pooled:
+                        raise Unusable("the states repeat, and the class counts the pooled steps by itself")
+                    if counts.timed:
+                        raise Unusable("the states repeat, but what follows them seems to depend on the step")
                     return COUNTS, counts
             if not bool((data.states.nan_to_num(0.0) % 1 == 0).all()):
                 raise Unusable(
