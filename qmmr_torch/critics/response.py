@@ -21,13 +21,9 @@ class Response:
         blocks = zip(features.split(_BLOCK_ROWS), shares.float().sqrt().split(_BLOCK_ROWS), strict=True)
         centered = ((block - self._mean).mul_(roots[:, None]) for block, roots in blocks)
         covariance = torch.stack([(block.T @ block).double() for block in centered]).sum(0)
-        variances = covariance.diagonal()
         penalty = tuned.RESPONSE_PENALTY + tuned.RESPONSE_PRIOR * shares.square().sum()
-        variances.add_(penalty * (variances + 1e-3 * variances.mean()) + 1e-12)
-        factor = torch.linalg.cholesky_ex(covariance).L
-        identity = torch.eye(len(factor), dtype=factor.dtype, device=factor.device)
-        self._whitening = torch.linalg.solve_triangular(factor, identity, upper=False).T.float()
-        self._coefficients = self._whitening @ (self._whitening.T @ (target - self._mean))
+        whitening, self._whitening = _whitening(covariance, penalty), _whitening(covariance, tuned.LEVERAGE_PENALTY)
+        self._coefficients = whitening @ (whitening.T @ (target - self._mean))
         logged = self._leverage(features[:: max(1, len(features) // _REFERENCE_ROWS)])
         self._usual = logged.sort().values[int(tuned.OUTSIDE_QUANTILE * (len(logged) - 1))]
 
@@ -40,3 +36,11 @@ class Response:
 
     def _leverage(self, features: Tensor) -> Tensor:
         return ((features - self._mean) @ self._whitening).square().sum(1)
+
+
+def _whitening(covariance: Tensor, penalty: Tensor | float) -> Tensor:
+    """W with W Wᵀ = the inverse of `covariance`, after each variance has grown by the share `penalty`."""
+    variances = covariance.diagonal()
+    factor = torch.linalg.cholesky_ex(covariance + (penalty * (variances + 1e-3 * variances.mean()) + 1e-12).diag()).L
+    identity = torch.eye(len(factor), dtype=factor.dtype, device=factor.device)
+    return torch.linalg.solve_triangular(factor, identity, upper=False).T.float()

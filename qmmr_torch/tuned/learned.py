@@ -69,10 +69,11 @@ CORRECTION_SHARE = 0.5
 # The distance between the corrections by the plain and by the pooled weights.
 WEIGHTS_SHARE = 0.5
 # The plain estimate's distance from the result. It is the weakest sign, as the plain class is usually what is wrong.
-PLAIN_SHARE = 0.15
+PLAIN_SHARE = 0.2
 # The model's typical error, once for each imagined step outside the logs, as if all leaned one way.
-OUTSIDE_SHARE = 0.5
+OUTSIDE_SHARE = 1.0
 # The factor on all of these with pooled steps, which lack the two signs that come from the plain weights.
 POOLED_WIDENING = 1.5
-# An imagined pair is outside the logs if its leverage is above this quantile of the logged pairs'.
-OUTSIDE_QUANTILE = 0.995
+# An imagined pair is outside the logs if its leverage is above this quantile of the logged pairs'. The penalty is
+# small, since it is the directions in which the logs hardly vary that show a departure.
+OUTSIDE_QUANTILE, LEVERAGE_PENALTY = 0.995, 1e-3

@@ -64,13 +64,13 @@ def recriticize(
             tail = float((trace.discounts * trace.rewards)[own.depth :, policy].sum())
             plain_value, noise = float(plain.estimate[policy]), Noise.over(run, critique.terms[:, policy])
             signs.append(tuned.WEIGHTS_SHARE * _excess(run, (before - own.pooled) * own.residuals))
-            signs.append(tuned.PLAIN_SHARE * _beyond(plain_value - estimate, 2 * noise.standard_error))
+            signs.append(tuned.PLAIN_SHARE * _beyond(plain_value - estimate, noise.standard_error))
         errors = weights * own.residuals
         least, most = run.value_range
         disagreement = math.hypot(tuned.CORRECTION_SHARE * _excess(run, errors), *signs)
-        # As many of the logged pairs count as outside, and their few residuals say as little.
+        # As many of the logged pairs count as outside. Their few residuals say little, and so those steps count half.
         usual = (1 - tuned.OUTSIDE_QUANTILE) * simulation.survival @ discounts
-        outside = usual.maximum(simulation.outside.unfamiliar @ discounts)
+        outside = usual.maximum(simulation.outside.unfamiliar @ discounts) - usual / 2
         widening = tuned.POOLED_WIDENING if plain is None else 1.0
         unsure = float(simulation.deviation), float(tuned.OUTSIDE_SHARE * outside * own.typical_error)
 
