@@ -33,7 +33,9 @@ class Neural(Discriminator):
 
     `body` maps a batch of observations, as logged, to [batch, features] that take their place. It is not changed.
 
-    `value_network=False` gives the quick class, without a learned model of the dynamics or a value network.
+    By default a model of the dynamics and a value network for the target are learned from the logs, and that network's
+    Q-function joins the class. With `trained_units` above 0, the last layer also responds on those networks' hidden
+    units. `value_network=False` gives the quick class, without them.
 
     `action_features` is an array [actions, d], or a `.npy` file of one, with a row for each discrete action in the
     order of their codes. Actions with similar rows then share what the logs show.
