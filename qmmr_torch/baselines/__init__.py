@@ -1,7 +1,7 @@
-"""The estimators to compare with. They share no code with the discriminators or the solvers.
+"""The estimators to compare with. But for `model_based`, they share no mathematics with Q-MMR.
 
 Each is `f(episodes, policy, *, horizon=None, discount=1.0, confidence=0.95, seed=0, device="auto")`, with any options
-of its own after these, and returns an `Estimate`. `BASELINES` holds them by name.
+of its own after these, and returns an `Estimate`. `BASELINES` holds all but `model_based` by name.
 """
 
 # A baseline enters `BASELINES` when its file is imported, so the order of these lines is that of the tables.

@@ -21,7 +21,7 @@ def model_based(problem: Problem) -> Estimate:
     placed = {"group": Group(problem.device), "streams": Streams(problem.seed)}
     run = Levels(episodes, [target], problem.horizon, problem.discount, rewards, **placed)  # type: ignore[arg-type]
     with torch.inference_mode(False), torch.no_grad():
-        key = "learner", target.action_space
+        key = f"learner for {target.action_space}"
         if key not in problem.shared:
             problem.shared[key] = Learner(run, False, None, lambda *_: None)
         try:

@@ -82,8 +82,8 @@ def _report(folder: Folder, groups: tables.Groups) -> list[str]:
         title: {name: (each.rmse, each.rmse_error, each.bias) for name, each in group.items()}
         for title, group in scores.items()
     }
-    if draw_errors(folder.path / "results.png", points):
-        parts.insert(1 + len(overviews), "![Each estimator's RMSE and bias on each task](results.png)")
+    draw_errors(folder.path / "results.png", points)
+    parts.insert(1 + len(overviews), "![Each estimator's RMSE and bias on each task](results.png)")
     return parts
 
 

@@ -1,12 +1,10 @@
 """The accuracy benchmark's figure: one panel a task, one row an estimator."""
 
 import math
-import warnings
 from pathlib import Path
 from typing import Any
 
 from qmmr_torch.benchmark.tables import estimator_order, number
-from qmmr_torch.errors import InputError, import_extra
 from qmmr_torch.files import atomic_write
 
 Point = tuple[float, float, float]
@@ -16,18 +14,15 @@ _MOST_COLUMNS = 5
 _OURS, _OTHERS = "#0072b2", "#666666"
 
 
-def draw_errors(path: Path, panels: dict[str, dict[str, Point]]) -> bool:
-    """Write a PNG file. Without Matplotlib, warn and return False: the table stands without it."""
-    try:
-        figures = import_extra("matplotlib.figure", "plot", "The benchmark's figure")
-    except InputError as error:
-        warnings.warn(str(error), stacklevel=2)
-        return False
+def draw_errors(path: Path, panels: dict[str, dict[str, Point]]) -> None:
+    """Write a PNG file."""
+    from matplotlib.figure import Figure
+
     names = sorted({name for points in panels.values() for name in points}, key=estimator_order)
     columns = min(len(panels), _MOST_COLUMNS)
     rows = math.ceil(len(panels) / columns)
     size = max(6.0, 1.3 + 2.4 * columns), 0.4 + rows * (0.9 + 0.22 * len(names))
-    figure = figures.Figure(figsize=size, layout="constrained")
+    figure = Figure(figsize=size, layout="constrained")
     grid = figure.subplots(rows, columns, sharey=True, squeeze=False).flatten()
     for axes, (title, points) in zip(grid, panels.items(), strict=False):
         axes.set_title(title, fontsize=10)
@@ -37,7 +32,6 @@ def draw_errors(path: Path, panels: dict[str, dict[str, Point]]) -> bool:
     figure.supxlabel("● RMSE ± one standard error      | size of the bias      (lower is better)", fontsize=9)
     with atomic_write(path) as file:
         figure.savefig(file, format="png", dpi=110)
-    return True
 
 
 def _panel(axes: Any, names: list[str], points: dict[str, Point]) -> None:

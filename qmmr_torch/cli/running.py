@@ -21,6 +21,7 @@ from qmmr_torch.cli.catalog import Settings
 from qmmr_torch.cli.entry import plain, run_folder
 from qmmr_torch.cli.processes import Processes, join_processes
 from qmmr_torch.cli.sources import Source
+from qmmr_torch.data.description import counted
 from qmmr_torch.data.episodes import Episodes
 from qmmr_torch.errors import InputError
 from qmmr_torch.estimator.checkpoints import saved_levels
@@ -28,7 +29,7 @@ from qmmr_torch.files import write_text
 from qmmr_torch.levels.settings import check_count
 from qmmr_torch.monitoring.report import write_report
 from qmmr_torch.results.result import Comparison, Result
-from qmmr_torch.results.rounding import counted, percent, rounded, span
+from qmmr_torch.results.rounding import percent, rounded, span
 
 Policies = dict[str, object]
 

@@ -36,7 +36,7 @@ class Forecast:
 
     @property
     def reward(self) -> Tensor:
-        return torch.lerp(*self.rewards.T, self.ending)
+        return torch.lerp(self.rewards[:, 0], self.rewards[:, 1], self.ending)
 
 
 class Dynamics:

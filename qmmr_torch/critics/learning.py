@@ -1,5 +1,6 @@
 """Choose a model that can serve the logs, learn it once, and apply each target's critic to every logged step."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import cached_property, partial
@@ -91,26 +92,21 @@ class Learner:
     def learn(self, target: Target, progress: Progress) -> Learned:
         """Raises `Unusable`, in every process if in any."""
         self._check_form(target)
-        data, probe, reason = self._data, self._probe, "another process could not use one"
+        data, probe, reason = self._data, self._probe, ""
         try:
             name, critic = self._critic(target, progress)
             action_values, futures, ratios = critic.judge(probe)
             residuals = probe.rewards + self._run.discount * futures - action_values
-            simulation = critic.simulate(
-                _rough_error(critic, data, residuals * ratios * probe.weights, len(data) / len(probe))
-            )
-            if not bool((residuals.sum() + ratios.sum() + simulation.gaps.sum()).isfinite()):
+            noise = _rough_error(critic, data, residuals * ratios * probe.weights, len(data) / len(probe))
+            simulation = critic.simulate(noise) if math.isfinite(noise) else None
+            if simulation is None or not bool(simulation.gaps.sum().isfinite()):
                 raise Unusable("its training overflowed")
-            failed = False
         except InputError as error:
-            failed, reason = (
-                True,
-                f"the target fails outside the logged steps ({str(error).splitlines()[0].rstrip('.')})",
-            )
+            reason = f"the target fails outside the logged steps ({str(error).splitlines()[0].rstrip('.')})"
         except Unusable as error:
-            failed, reason = True, str(error)
-        if self._run.group.count(failed):
-            raise Unusable(reason)
+            reason = str(error)
+        if self._run.group.count(bool(reason)):
+            raise Unusable(reason or "another process could not use one")
         optimism = critic.optimism(residuals, probe)
         typical = ((residuals * probe.emphasis).square().sum() / probe.emphasis.square().sum()).sqrt() * optimism
         drift = self._dynamics[2] if name == NETWORK else None
@@ -125,9 +121,8 @@ class Learner:
             "one step has no dynamics to learn": min(steps.depth, steps.longest) < 2,
             "the target is known only at the logged rows": target.per_row,
             "it cannot imagine images": any(space.image for space in leaves(run.episodes.observation_space)),
-            f"the observations do not have 1 to {tuned.MOST_ENTRIES} entries": not 0
-            < steps.entries
-            <= tuned.MOST_ENTRIES,
+            "the observations are empty": not steps.entries,
+            f"the observations have over {tuned.MOST_ENTRIES} entries": steps.entries > tuned.MOST_ENTRIES,
             f"it cannot look over {tuned.MOST_LEVELS:,} steps ahead": steps.depth > tuned.MOST_LEVELS,
             "the logs are too small to test one": run.count < tuned.LEAST_EPISODES or steps.count < tuned.LEAST_STEPS,
         }
@@ -193,10 +188,8 @@ class Learner:
 
     def _tables(self, critic: Critic) -> tuple[Tensor, ...]:
         run, logs = self._run, self._run.episodes
-        tables, levels = (
-            run.zeros(4, self._steps.rows, len(logs)),
-            torch.zeros(self._steps.rows, len(logs), dtype=torch.int32, device=run.device),
-        )
+        tables = run.zeros(4, self._steps.rows, len(logs))
+        levels = torch.zeros_like(tables[0], dtype=torch.int32)
         for owners, steps, rows in self._steps.blocks():
             action_values, futures, ratios = critic.judge(rows)
             residuals = rows.rewards + run.discount * futures - action_values

@@ -93,4 +93,4 @@ class NeuralCritic:
         curves = flags.new_zeros(self._steps.depth, 2).index_put_((levels,), flags, accumulate=True)
         # Where no entry leaves its range, the unfamiliar states are named by the entries that are most unusual in them.
         entries = (beyond + 0.01 * unfamiliar[:, None] * (states.standardize(vectors) / 4).square()).double().T @ visits
-        self._outside = Outside(*curves.T, entries[: self._steps.entries])
+        self._outside = Outside(curves[:, 0], curves[:, 1], entries[: self._steps.entries])

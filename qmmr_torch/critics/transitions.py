@@ -96,7 +96,7 @@ class Steps:
 
     def _places(self) -> Iterator[tuple[Tensor, Tensor]]:
         episodes = torch.arange(len(self._lengths), device="cpu")
-        for block in episodes.split(max(1, min(_BLOCK_STEPS, 2**21 // self.entries) // self.rows)):
+        for block in episodes.split(max(1, min(_BLOCK_STEPS, 2**21 // max(self.entries, 1)) // self.rows)):
             lengths = self._lengths[block]
             firsts = (lengths.cumsum(0) - lengths).repeat_interleave(lengths)
             yield block.repeat_interleave(lengths), torch.arange(len(firsts), device="cpu") - firsts

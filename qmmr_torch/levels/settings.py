@@ -5,7 +5,6 @@ from numbers import Integral, Real
 
 from qmmr_torch.data.episodes import Episodes
 from qmmr_torch.errors import InputError
-from qmmr_torch.levels.devices import resolve_device as resolve_device
 
 MAX_HORIZON = 1_000_000
 

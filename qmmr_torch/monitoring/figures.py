@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 from torch import Tensor
 
+from qmmr_torch.data.description import counted
 from qmmr_torch.monitoring.charts import (
     BASELINE,
     COLORS,
@@ -22,7 +23,7 @@ from qmmr_torch.monitoring.charts import (
 from qmmr_torch.monitoring.risk_figures import risk_charts
 from qmmr_torch.results.findings import Findings, Ranked
 from qmmr_torch.results.naming import most_influential
-from qmmr_torch.results.rounding import counted, digits, percent
+from qmmr_torch.results.rounding import digits, percent
 from qmmr_torch.results.summary import logging_value, quantity
 from qmmr_torch.results.typesetting import Table
 

@@ -4,9 +4,10 @@ import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping
 
+from qmmr_torch.data.description import counted
 from qmmr_torch.results.findings import Findings, Ranked
 from qmmr_torch.results.risk import cells, distribution_table
-from qmmr_torch.results.rounding import EXACT_DIGITS, counted, digits, percent, rounded, span, with_span
+from qmmr_torch.results.rounding import EXACT_DIGITS, digits, percent, rounded, span, with_span
 from qmmr_torch.results.typesetting import Block, Bullets, Facts, Table
 
 

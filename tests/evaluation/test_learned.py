@@ -61,7 +61,7 @@ def test_an_interrupted_run_resumes_to_the_same_result(tmp_path):
 
 def test_compare_learns_one_model_and_a_value_network_for_each_policy():
     class Watch(Observer):
-        finished, estimates = [], {}  # noqa: RUF012
+        finished, estimates = [], {}
 
         def training(self, report):
             assert report.loss.isfinite() and report.held_out_loss.isfinite()
@@ -154,7 +154,7 @@ def test_counts_give_the_value_in_the_logged_frequencies():
 
 def known_states_only(episodes):
     known = set(episodes.observations[:, 0].tolist())
-    return lambda seen: leaning(0.7)([{each: 0 for each in known & {value}}[value] for value in seen[:, 0].tolist()])
+    return lambda seen: leaning(0.7)([dict.fromkeys(known & {value}, 0)[value] for value in seen[:, 0].tolist()])
 
 
 def unpredictable():

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
-from qmmr_torch.errors import import_extra
 from qmmr_torch.monitoring.charts import COLORS, GRID, LOGGED
 
 if TYPE_CHECKING:
@@ -29,8 +28,9 @@ class Panel:
 
 def blank_figure() -> "Figure":
     """pyplot does not know it, so it needs no screen and no closing."""
-    figures = import_extra("matplotlib.figure", "plot", "Drawing the paper's experiments")
-    return figures.Figure(figsize=(9.0, 3.9), dpi=90, layout="constrained")
+    from matplotlib.figure import Figure
+
+    return Figure(figsize=(9.0, 3.9), dpi=90, layout="constrained")
 
 
 def draw(figure: "Figure", panels: list[Panel]) -> None:
