@@ -18,6 +18,7 @@ def distribution(episodes: Episodes, policy: object, **settings: Any) -> Distrib
     Raises:
         InputError: as `evaluate` does, and if the horizon lies beyond the logs and no learned model serves.
     """
-    found = evaluate(episodes, policy, **settings | {"distribution": True}).distribution
+    settings["distribution"] = True
+    found = evaluate(episodes, policy, **settings).distribution
     assert found is not None
     return found

@@ -140,6 +140,7 @@ class Distribution:
         return np.minimum.accumulate(low[::-1])[::-1].clip(0, 1), np.maximum.accumulate(high).clip(0, 1)
 
     def _statistic(self, estimate: float, low: float, high: float, share: float) -> Statistic:
+        low, high = np.clip([low, high], *self.limits)
         reliable = self.reliable and share * self.effective_episodes >= LEAST_IN_TAIL
         return Statistic(float(estimate), (float(min(low, estimate)), float(max(high, estimate))), reliable)
 

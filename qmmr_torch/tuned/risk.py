@@ -4,6 +4,8 @@
 THRESHOLD_SHARES = (1e-9, 0.005, 0.01, 0.02, 0.035, 0.075, *(each / 20 for each in range(1, 20)), 0.98, 0.995, 1.0)
 # Without a model, the class is tuned for the chances of ending below these quantiles of the logged returns.
 TUNED_SHARES = (0.1, 0.5, 0.9)
+# This share of what that class leaves unexplained in a return counts as a standard deviation for all returns together.
+BLUR_SHARE = 0.15
 # A stored CDF has about this many steps at most.
 KEPT_STEPS = 1000
 

@@ -30,6 +30,7 @@ from qmmr_torch.levels import devices
 from qmmr_torch.levels.devices import full_precision
 from qmmr_torch.policies import EpsilonGreedy, Function
 from qmmr_torch.tuned import learned
+from qmmr_torch.tuned import risk as tuned_risk
 from tests.devices.stand_in import DEVICE, switched_on
 from tests.evaluation.worlds import Corridor, flat, leaning, regulator, regulator_logs, walk, walk_logs
 
@@ -70,6 +71,13 @@ def with_a_model(kind, logs, device, **settings):
     result = qmmr.evaluate(logs, leaning(0.7), device=device, **settings)
     assert kind in str(result.settings["model"]), result.notes
     return result.interval[0]
+
+
+def risk(logs, device):
+    """The model's own draws, on either kind of model."""
+    asked = {"signals": {"rights": logs.actions}, "distribution": True}
+    result = qmmr.evaluate(logs, leaning(0.7), device=device, discriminator=LEARNED, **asked)
+    return result.signals["rights"].interval[0] + result.distribution.cvar(0.5).estimate
 
 
 def pixels(device):
@@ -180,6 +188,8 @@ SCENARIOS = {
     "default": partial(with_a_model, "network", walk_logs(260, 2)),
     "stationary": partial(with_a_model, "network", walk_logs(260, 2), stationary=True, discriminator=LEARNED),
     "counts": partial(with_a_model, "counts", cells(300), discriminator=LEARNED),
+    "risk by a network": partial(risk, walk_logs(260, 2)),
+    "risk by counts": partial(risk, cells(300)),
     "sampled actions": on(REGULATOR, lambda states: Normal(-0.6 * states, torch.tensor([0.5]))),
     "weights, clusters, gaps and history": on(SURVEY, history=1),
     "action features": on(CELLS, discriminator=replace(QUICK, action_features=[[0.0], [1.0]])),
@@ -250,6 +260,7 @@ def shorten_training():
     tuned.TUNING_RATES = ((0.25,), (0.2,))
     learned.MODEL_UPDATE_RANGE = learned.VALUE_UPDATE_RANGE = (12, 12)
     learned.MOST_ROLLOUT_STEPS, learned.LEAST_GAIN = 0, -float("inf")
+    tuned_risk.EPISODE_RANGE, tuned_risk.THRESHOLD_SHARES = (500, 500), (0.2, 0.6, 1.0)
     critic.UPDATES = critic.FIRST_UPDATES = 2
     pooled.UPDATES, pooled.ROUNDS = (2, 2), 2
 

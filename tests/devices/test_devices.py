@@ -26,9 +26,9 @@ def test_the_stand_in_agrees_with_the_cpu_and_is_seldom_waited_for(found):
     )
     for name, each in found.items():
         # Training magnifies rounding, so a network on another device is like one from another seed.
-        assert each["device"] == pytest.approx(each["cpu"], abs=0.15 if name in ("default", "stationary") else 1e-4), (
-            name
-        )
+        assert each["device"] == pytest.approx(
+            each["cpu"], abs=0.15 if name in ("default", "stationary", "risk by a network") else 1e-4
+        ), name
     assert {name for name, each in found.items() if not each["launched"]} == {"no float64", "precision settings"}
     assert (longer - small) / 2 <= 8
     assert larger == small

@@ -10,6 +10,7 @@ import torch
 
 import qmmr_torch as qmmr
 from qmmr_torch.estimator.distribution.steps import Cdf
+from qmmr_torch.monitoring.figures import comparison_charts
 from qmmr_torch.monitoring.report import write_report
 from tests.evaluation.worlds import FIXED, SMALL, flat, leaning, walk, walk_logs
 
@@ -98,6 +99,14 @@ def test_distribution_holds_the_rewards_noise_even_where_it_lasts_for_an_episode
     assert found.quantile(0.5).interval[0] < 1.5 < found.quantile(0.5).interval[1]
 
 
+def test_a_model_of_pooled_steps_gives_the_distribution_beyond_the_logs():
+    found = qmmr.distribution(coins(600, 3, noise=0.5), leaning(0.7), stationary=True, horizon=8, discount=0.9)
+    returns, chances = coin_returns(0.7, 8, 0.9)
+    noise = NormalDist(0, 0.5 * sum(0.81**step for step in range(8)) ** 0.5)
+    for value in (2.5, 4, 5.5):
+        assert_holds(found.cdf(value), chances @ [noise.cdf(value - each) for each in returns], 0.08)
+
+
 def test_sample_weights_count_and_clusters_widen_the_intervals():
     logs = coins(1000, 1)
     paid = replace(logs, rewards=(torch.arange(1000) // 20 % 2).double())
@@ -125,17 +134,17 @@ def test_signed_masses_become_a_proper_cdf_whose_thinning_keeps_the_mean_and_the
 
 
 def test_both_are_printed_drawn_and_stored(tmp_path):
-    logs = coins(200, 2)
+    logs = coins(200, 1)
     policies = {"often": leaning(0.7), "seldom": leaning(0.3)}
     comparison = qmmr.compare(logs, policies, signals={"<cost>": 1 - logs.rewards}, distribution=True, **FIXED)
-    assert_holds(comparison.results["seldom"].signals["<cost>"], 1.4, 0.1)
+    assert_holds(comparison.results["seldom"].signals["<cost>"], 0.7, 0.1)
     for found in (comparison, comparison.results["often"]):
         found.save(tmp_path)
         assert str(type(found).load(tmp_path)) == str(found)
         assert all(words in str(found) for words in ("<cost>", "worst 10% (CVaR)"))
     assert qmmr.Result.load(tmp_path).distribution == found.distribution
-    assert {"distribution", "signal <cost>"} <= found.plot().keys()
-    write_report(tmp_path / "report.html", comparison)
+    assert {"distribution", "signal <cost>"} <= comparison_charts(comparison).keys()
+    write_report(tmp_path / "report.html", found)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert all(words in page for words in ("Return against &lt;cost&gt;", "chance of at most this return"))
     for call in (lambda: found.distribution.cvar(10), lambda: found.distribution.cdf("low")):

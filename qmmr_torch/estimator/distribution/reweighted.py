@@ -59,7 +59,9 @@ def from_weights(request: Request, run: Levels, episodes: Episodes, policy: obje
     thresholds = cdf.proper().quantiles(tuned.THRESHOLD_SHARES)
     count = len(thresholds)
     scales = torch.cat([torch.ones_like(thresholds), span.expand(count)])
-    terms, deviations = (each * scales for each in _criticize(run, method, trace, rewards(thresholds), 2 * count))
+    terms, deviations, misfits = (
+        each * scales for each in _criticize(run, method, trace, rewards(thresholds), 2 * count)
+    )
     corrections = run.total(terms.sum(0)) / run.count - cdf.masses @ tails(cdf.returns, thresholds)
     noises = [Noise.over(run, each) for each in terms.T]
 
@@ -76,12 +78,19 @@ def from_weights(request: Request, run: Levels, episodes: Episodes, policy: obje
             "The weights do not match the target's return so far, so its distribution cannot be told. Log more "
             "episodes, or ones closer to the target."
         )
+    # A class that cannot hold Q exactly also blurs the returns, unless they are few enough to tell apart.
+    blurred = (
+        method.choice is not None
+        and method.choice.focused
+        and 2 * len(cdf.returns) > run.group.count(int(complete.sum()))
+    )
+    shift = tuned.BLUR_SHARE * float(misfits[-1]) * blurred  # the last shortfall is the return itself, turned round
     effective = min(effective, float(noises[0].units))
-    return Draft("weights", cdf, thresholds, corrections, noises, deviations, 0.0, effective, warnings)
+    return Draft("weights", cdf, thresholds, corrections, noises, deviations, shift, effective, warnings)
 
 
 def _with_returns(run: Levels, episodes: Episodes, policy: object) -> tuple[Episodes, list[object]]:
-    """With the return so far in the state, unless it is always 0. Later rewards than the horizon's never matter."""
+    """With the return so far in the state, unless it is always 0."""
     firsts = episodes.offsets.repeat_interleave(episodes.lengths)
     steps = torch.arange(episodes.steps, device="cpu") - firsts
     sums = pad((episodes.rewards.double() * run.discount ** steps.double()).cumsum(0), (1, 0))
@@ -94,9 +103,13 @@ def _with_returns(run: Levels, episodes: Episodes, policy: object) -> tuple[Epis
 
 def _criticize(
     run: Levels, method: Method, trace: Trace, rewards: Callable[[Level], Tensor], columns: int
-) -> tuple[Tensor, Tensor]:
-    """Each episode's term [episodes, C] in the doubly robust means of `rewards`, and deviations [C] for their bias."""
-    terms, deviations, carried = run.zeros(len(run.episodes), columns), run.zeros(columns), trace.weights.clone()
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Each episode's term [episodes, C] in the doubly robust means of `rewards`, and deviations [C] for their bias.
+
+    Last comes [C], the root mean square of what the regressions leave unexplained in one of the target's episodes.
+    """
+    terms, carried = run.zeros(len(run.episodes), columns), trace.weights.clone()
+    deviations, squares = run.zeros(2, columns)
     for step in filter(run.loses_states, range(len(run))):
         level = run[step]
         features = method.functions(level, trace.weights).features
@@ -121,4 +134,5 @@ def _criticize(
         terms += run.start_weights() * exact
         gaps = features.logged(weights) - problem.moments(features), level.mean(weights) - problem.mass
         deviations += gap_deviation(fit.system, fit.coefficients, residuals, *gaps)
-    return terms, deviations
+        squares += level.mean(weights.abs() * (fit.targets - fit.fitted).square())
+    return terms, deviations, squares.sqrt()
