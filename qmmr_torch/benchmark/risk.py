@@ -56,7 +56,7 @@ def run(out: Path, plan: Plan) -> str:
     ]
     parts = [
         markdown(["task", *header, f"true CVaR at {TAIL:.0%}", *held], tails),
-        markdown(["task", "cost", "error", "with `bias` taken off", "true cost", *held], costs),
+        markdown(["task", "cost", "error", "of `reweight` alone", "true cost", *held], costs),
         f"Errors and half-widths are medians over seeds {plan.seeds[0]} to {plan.seeds[-1]}. Intervals are counted in "
         f"the runs marked reliable. Measured on: {describe_machine(plan.device)}.",
     ]
@@ -93,7 +93,7 @@ def _measure(name: str, size: int, seed: int, plan: Plan) -> dict[str, Any]:
     return {
         "cdf_error": largest_error(np.array(found.returns), np.array(found.probabilities), truth),
         "cvar": vars(found.cvar(TAIL)) | {"truth": true_cvar},
-        "cost": vars(cost) | {"truth": true_cost},
+        "cost": vars(cost) | {"truth": true_cost, "reweighted": result.reweight(_costs(name, logs))},
         "sampled_cdf_error": largest_error(*sampled, truth),
         "sampled_cvar": float(np.diff(sampled[1].clip(max=TAIL), prepend=0.0) @ sampled[0] / TAIL),
         "method": found.method,
@@ -130,7 +130,7 @@ def _tail_cells(runs: list[dict[str, Any]]) -> list[str]:
 
 
 def _cost_cells(found: list[dict[str, Any]]) -> list[str]:
-    errors = [[abs(each["estimate"] - share * each["bias"] - each["truth"]) for each in found] for share in (0, 1)]
+    errors = [[abs(each[key] - each["truth"]) for each in found] for key in ("estimate", "reweighted")]
     return [*map(_median, errors), *_interval_cells(found)]
 
 

@@ -24,7 +24,8 @@ from qmmr_torch.uncertainty.checks.matching import MOST_BIAS
 from qmmr_torch.uncertainty.critic import criticize
 from qmmr_torch.uncertainty.interval import Noise, interval
 
-_ROUNDING = 1e-6  # of the range of the signal's sums
+_ROUNDING = 1e-5  # of the range of the signal's sums
+_LEAST_BIAS = 0.1  # of the logged sums' standard deviation: a smaller one is no cause for doubt, however sure it is
 
 
 def assess_signals(
@@ -66,14 +67,21 @@ def _assess(run: Levels, method: Method, trace: Trace, results: list[Result]) ->
     else:
         critique = criticize(run, method, trace)
         biases = critique.bias
-    behavior_value = float(run.total(sum_returns(run)[0].sum())) / run.count
+    sums = sum_returns(run)[0]
+    behavior_value, spread = (
+        float(run.total(sums.sum())) / run.count,
+        Noise.over(run, sums).standard_error * run.count**0.5,
+    )
     for policy, result in enumerate(results):
         estimate, bias = float(estimates[policy]), float(biases[policy])
         noise = Noise.over(run, critique.terms[:, policy])
         deviation = math.hypot(float(critique.bias_deviation[policy]), _ROUNDING * (most - least))
         ends = interval(estimate, noise, bias, deviation, result.confidence, method.left_out(run))
-        warnings = list(_warnings(run, noise, bias, deviation)) if result.reliable else []
-        yield Signal(estimate, ends, result.reliable and not warnings, warnings, bias, behavior_value)
+        warnings = list(_warnings(run, noise, bias, deviation, spread)) if result.reliable else []
+        # As much of the bias as stands out from the noise is taken off. The interval holds both ends of that move.
+        size = math.hypot(noise.standard_error, deviation)
+        taken = bias - size**2 / bias if size < abs(bias) < math.inf else 0.0
+        yield Signal(estimate - taken, ends, result.reliable and not warnings, warnings, bias - taken, behavior_value)
 
 
 def _reweighted(run: Levels, weights: Tensor, discount: float) -> Tensor:
@@ -85,13 +93,14 @@ def _reweighted(run: Levels, weights: Tensor, discount: float) -> Tensor:
     return run.total(total) / run.count
 
 
-def _warnings(run: Levels, noise: Noise, bias: float, deviation: float) -> Iterator[str]:
+def _warnings(run: Levels, noise: Noise, bias: float, deviation: float, spread: float) -> Iterator[str]:
     if run.reward_range == (0.0, 0.0):
         yield "It is 0 at every logged step, so the logs cannot show when it is not. Log episodes in which it varies."
-    elif not abs(bias) <= MOST_BIAS * math.hypot(noise.standard_error, deviation):
+    elif not abs(bias) <= max(MOST_BIAS * math.hypot(noise.standard_error, deviation), _LEAST_BIAS * spread):
         yield (
-            f"The weights were matched for the reward, and are off by about {bias:+.3g} on this signal. The interval "
-            "allows for that. For weights that suit it, evaluate logs that have it as their reward."
+            f"The weights were matched for the reward, and are off by about {bias:+.3g} on this signal. The estimate "
+            "rests on a regression's correction of them. For weights that suit it, evaluate logs that have it as "
+            "their reward."
         )
-    elif noise.freedom < LEAST_FREEDOM:
+    elif noise.freedom < LEAST_FREEDOM and noise.standard_error > _ROUNDING * (run.value_range[1] - run.value_range[0]):
         yield "One or two episodes or clusters sway it more than all the others, so its error cannot be judged."

@@ -30,7 +30,7 @@ class Signal(Statistic):
     """The target's expected discounted sum of another reward or cost.
 
     Attributes:
-        estimate: what `Result.reweight` gives for the signal's values.
+        estimate: what `Result.reweight` gives, less as much of its bias as stands out from the noise.
         interval: (low, high), allowing for noise and for the gaps that the weights leave in the signal's Q-function.
         reliable: false if the result is not reliable, or if the signal has `warnings` of its own.
         bias: a critic's estimate of `estimate` minus the truth. The interval reaches past it.

@@ -63,7 +63,25 @@ def test_signals_follow_the_rows_of_the_table_and_the_verdict_of_the_run():
     assert not any(each.reliable for each in (result.signals["reward"], result.distribution.cvar(0.5)))
 
 
-def test_a_signal_that_the_weights_ignore_is_flagged_or_covered():
+def test_an_exact_signal_is_reliable():
+    logs = walk_logs(100, 2)
+    exact = qmmr.evaluate(logs, leaning(0.7), signals={"rights": logs.actions}, discount=0, discriminator=SMALL)
+    assert_holds(exact.signals["rights"], 0.7, 1e-3)
+
+
+def test_a_signal_that_the_weights_miss_is_corrected_and_gets_a_warning():
+    logs = walk_logs(260, 2)
+    logs = replace(logs, rewards=logs.rewards * 0)  # any weights give its mean
+    result = qmmr.evaluate(logs, leaning(0.7), signals={"rights": logs.actions}, discriminator=qmmr.Neural(units=16))
+    missed = result.signals["rights"]
+    assert (result.reliable, missed.reliable) == (True, False)
+    assert "matched for the reward" in missed.warnings[0]
+    assert missed.interval[0] <= 1.4 <= missed.interval[1]
+    assert missed.estimate == pytest.approx(1.4, abs=0.01)
+    assert result.reweight(logs.actions) < 1.3
+
+
+def test_a_signal_that_the_weights_ignore_is_covered():
     random = np.random.default_rng(0)
     states, actions = random.normal(size=(1500, 1, 2)), random.integers(2, size=(1500, 1))
     logs = flat(states, actions, states[..., 0] + 0.1 * random.normal(size=(1500, 1)))
