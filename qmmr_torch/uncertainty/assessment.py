@@ -12,6 +12,7 @@ from qmmr_torch.results.result import Difference, Result
 from qmmr_torch.solvers.importance import ImportanceSampled
 from qmmr_torch.solvers.method import Method
 from qmmr_torch.solvers.trace import Trace
+from qmmr_torch.tuned.learned import RESPONSE_PENALTY
 from qmmr_torch.uncertainty import checks
 from qmmr_torch.uncertainty.behavior import logged_returns
 from qmmr_torch.uncertainty.bounds import theorem_bound, tight_bound
@@ -60,6 +61,8 @@ def assess(
             "chosen_focus": method.choice.focused,
             "chosen_log_scales": method.choice.scales.tolist(),
         }
+    elif method.solver.automatic:  # pooled weights on the learned features, which have no scales to choose
+        settings = settings | {"chosen_penalty": RESPONSE_PENALTY, "chosen_focus": False, "chosen_log_scales": []}
 
     def assess_one(policy: int) -> Assessment:
         def own(values: Tensor) -> Tensor:

@@ -40,13 +40,15 @@ def test_pooling_real_states():
     assert_near(qmmr.evaluate(walk_logs(), leaning(0.7), stationary=True, discriminator=SMALL), walk_value(0.7), 0.6)
 
 
-@pytest.mark.parametrize(("name", "truth", "within"), [("pendulum", -153.6, 30), ("acrobot", -90.27, 6)])
-def test_the_interval_allows_for_a_class_that_cannot_hold_q(name, truth, within):
-    task = make_task(name)
-    result = qmmr.evaluate(task.logs(1000, 200), task.target, stationary=True)
-    assert result.settings["chosen_focus"]
-    assert result.estimate == pytest.approx(truth, abs=within)
-    assert result.interval[0] <= truth <= result.interval[1]
+def test_pooling_with_a_class_that_cannot_hold_q_is_not_reliable():
+    task = make_task("pendulum")
+    result = qmmr.evaluate(task.logs(1000, 200), task.target, stationary=True, discriminator=SMALL)
+    assert any("error builds up over all steps" in warning for warning in result.warnings)
+
+
+def test_the_learned_critic_pools_where_that_class_fails():
+    task = make_task("pendulum")
+    assert_near(qmmr.evaluate(task.logs(1000, 200), task.target, stationary=True), -153.5, 12)
 
 
 def test_pooling_steps_that_differ_is_caught():

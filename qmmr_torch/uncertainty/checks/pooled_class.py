@@ -1,0 +1,14 @@
+"""Pooled steps with a class that only approximates Q, and no learned critic: each level applies the same error again."""
+
+from collections.abc import Iterator
+
+from qmmr_torch.uncertainty.checks.case import Case
+
+
+def check(case: Case) -> Iterator[str]:
+    if case.settings["stationary"] and case.settings.get("chosen_focus") and case.run.horizon > 1:
+        yield (
+            "The discriminator only approximates the target's values, and with pooled steps and no learned model that "
+            "error builds up over all steps. Use stationary=False, or let a model serve: the notes say why none did, "
+            "unless value_network is off."
+        )
