@@ -52,7 +52,7 @@ class ProjectedGradient(Solver):
         curves: list[tuple[Tensor, Tensor]] = []
         project = self._projection(level, mass)
         weights = torch.nn.Parameter(level.zeros(len(level.actions), len(mass)))
-        if not functions.radius:  # a class of constants, which the projection alone matches
+        if functions.constant and not functions.radius:  # a class of constants, which the projection alone matches
             even = project(weights.data)
             curves = _curves(functions, [even], problem.moments(functions.features), mass)
             return Solution.of(even, curves, self.budget, level.ratio_norm(even))

@@ -10,6 +10,7 @@ from torch import Tensor
 from qmmr_torch.critics.learning import Learned, Outcome
 from qmmr_torch.critics.protocol import Outside
 from qmmr_torch.levels.levels import Levels
+from qmmr_torch.solvers.importance import log_ratios
 from qmmr_torch.solvers.trace import Trace
 from qmmr_torch.tuned import learned as tuned
 from qmmr_torch.uncertainty.critic import Critique
@@ -46,8 +47,8 @@ def recriticize(
     if not any(isinstance(each, Learned) for each in outcomes):
         return critique, [None] * len(outcomes)
     assert critique.residuals is not None
-    parts = ("terms", "bias", "overshoot", "bias_deviation", "unmatched", "residuals")
-    new: dict[str, Tensor] = {name: getattr(critique, name).clone() for name in parts}
+    parts = ("terms", "bias", "overshoot", "bias_deviation", "unmatched", "residuals", "cross_check")
+    new = {name: part.clone() for name in parts if (part := getattr(critique, name)) is not None}
     opinions: list[Opinions | None] = []
     for policy, own in enumerate(outcomes):
         if not isinstance(own, Learned):
@@ -80,6 +81,9 @@ def recriticize(
         new["bias_deviation"][policy] = widening * math.hypot(disagreement, *unsure, _ROUNDING * (most - least))
         new["overshoot"][:, policy], new["unmatched"][:, policy] = 0.0, 0.0
         new["residuals"][:rows, :, policy] = own.residuals.float()
+        if "cross_check" in new:
+            imagined = run.start_weights()[:, 0] * (own.starts + simulation.gaps.sum() + tail)
+            new["cross_check"][:, policy] = imagined + _importance_sampled(run, own, policy) + tail_terms
         by_step = (run.total(errors.sum(1)) / run.count).cpu()
         opinions.append(Opinions(own.model, model_value, plain_value, disagreement, by_step, simulation.outside))
     return replace(critique, **new), opinions
@@ -98,6 +102,16 @@ def blank_critique(run: Levels, trace: Trace, learned: Learned, discriminator: o
         support.add(level, previous[level.owners])
     terms, residuals = run.zeros(len(run.episodes), 1), torch.zeros_like(trace.weights, dtype=torch.float32)
     return Critique(terms, zeros[0], zeros, zeros[0], zeros, support.finish(), None, learned.drift, residuals)
+
+
+def _importance_sampled(run: Levels, learned: Learned, policy: int) -> Tensor:
+    """[episodes], the model's correction by cumulative importance weights in place of ours."""
+    ratios, total = run.start_weights()[:, 0], torch.zeros_like(learned.starts)
+    for step, residuals in enumerate(learned.residuals):
+        level = run[step]
+        ratios[level.episodes] *= log_ratios(level)[:, policy].exp()
+        total += run.discount**step * ratios * residuals
+    return total
 
 
 def _mean(run: Levels, errors: Tensor) -> float:

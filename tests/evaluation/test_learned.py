@@ -220,3 +220,18 @@ def test_fifty_episodes_of_a_real_environment(stationary):
     result = evaluate(episodes, task.target, stationary=stationary)
     assert result.estimate == pytest.approx(truth, abs=1.5)
     assert result.interval[0] <= truth <= result.interval[1]
+
+
+@pytest.mark.parametrize("confounded", [False, True])
+def test_logged_probabilities_cross_check_the_corrected_model(confounded):
+    random = np.random.default_rng(0)
+    hidden = random.choice([-1.0, 1.0], (2000, 2))
+    right = 0.5 + 0.3 * hidden * confounded
+    actions = (random.random(hidden.shape) < right).astype(int)
+    chances = np.log(np.where(actions == 1, right, 1 - right))
+    episodes = flat(random.normal(size=(2000, 2, 1)), actions, actions + hidden, behavior_log_prob=chances)
+    result = evaluate(episodes, leaning(0.9))
+    [note] = [each for each in result.notes if each.startswith("Cross-check")]
+    assert result.settings["model"] == "network"
+    assert float(note.split()[-1].rstrip(".")) == pytest.approx(1.8, abs=0.3)
+    assert any("different answer" in warning for warning in result.warnings) == confounded

@@ -13,6 +13,8 @@ from qmmr_torch.uncertainty.interval import student_quantile
 from tests.evaluation import worlds
 from tests.evaluation.worlds import FIXED, SMALL, flat, leaning, walk, walk_logs, walk_value
 
+QUICK = qmmr.Neural(value_network=False)
+
 
 def assert_warns(result, *phrases):
     assert not result.reliable
@@ -36,14 +38,14 @@ def test_influence_is_what_leaving_an_episode_out_changes():
     assert result.estimate - without.estimate == pytest.approx(float(result.influence[most]), rel=0.3)
 
 
-def test_acrobot():
+def test_acrobot_without_a_model():
     task = make_task("acrobot")
-    assert_warns(qmmr.evaluate(task.logs(0), task.target), "thin", "steps", "stationary=True")
+    assert_warns(qmmr.evaluate(task.logs(0), task.target, discriminator=QUICK), "thin", "steps", "stationary=True")
 
 
 def test_a_target_that_falls_where_the_logs_hardly_went():
     task = make_task("wobble")
-    truth, result = task.true_value(rollouts=20_000)[0], qmmr.evaluate(task.logs(0), task.target)
+    truth, result = task.true_value(rollouts=20_000)[0], qmmr.evaluate(task.logs(0), task.target, discriminator=QUICK)
     assert result.interval[0] <= truth <= result.interval[1]
     assert result.estimate - result.bias == pytest.approx(truth, abs=2.5)
     assert_warns(result, "too sparse", "step", "too low")

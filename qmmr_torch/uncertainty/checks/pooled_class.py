@@ -1,4 +1,4 @@
-"""Pooled steps with a class that only approximates Q, and no learned critic: each level applies the same error again."""
+"""Pooled steps with no learned critic and a class that only approximates Q: each level applies its error again."""
 
 from collections.abc import Iterator
 
