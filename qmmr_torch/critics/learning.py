@@ -39,6 +39,7 @@ class Learned:
         levels: the level at which each step counts.
         optimism: the factor by which residuals on new steps would be larger.
         typical_error: the residuals' root mean square on new steps.
+        mean_error: their mean size, if the model only approximates the logged steps; 0 for counts.
         drift: [steps], where the dynamics seem to depend on time though the model may not see it.
         sampler: draws steps and whole returns from the model.
         responds: whether plain weights take a step toward the pooled ones.
@@ -54,6 +55,7 @@ class Learned:
     levels: Tensor
     optimism: Tensor
     typical_error: Tensor
+    mean_error: Tensor
     drift: Tensor | None
     sampler: Sampler
     responds: bool = True
@@ -109,10 +111,11 @@ class Learner:
             raise Unusable(reason or "another process could not use one")
         optimism = critic.optimism(residuals, probe)
         typical = ((residuals * probe.emphasis).square().sum() / probe.emphasis.square().sum()).sqrt() * optimism
+        mean = (residuals.abs() @ probe.emphasis / probe.emphasis.sum()) * optimism * (name != COUNTS)
         drift = self._dynamics[2] if name == NETWORK else None
         model = self._counts if name == COUNTS else self._dynamics[1]
         sampler = Sampler(model, critic, target, self._steps, data, self._like)
-        shared = self._agreed(optimism), self._agreed(typical), drift, sampler
+        shared = self._agreed(optimism), self._agreed(typical), self._agreed(mean), drift, sampler
         return Learned(name, self._agreed_simulation(simulation), *self._tables(critic), *shared)  # type: ignore
 
     def _check_form(self, target: Target) -> None:

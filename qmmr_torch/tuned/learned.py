@@ -72,6 +72,9 @@ WEIGHTS_SHARE = 0.5
 PLAIN_SHARE = 0.2
 # The model's typical error, once for each imagined step outside the logs, as if all leaned one way.
 OUTSIDE_SHARE = 1.0
+# At least this share of a network's errors, over all the target's steps. The weights share some of its bias, as where
+# the observations are not quite the state, and then no disagreement shows it.
+LEANING_SHARE = 0.025
 # The factor on all of these with pooled steps, which lack the two signs that come from the plain weights.
 POOLED_WIDENING = 1.5
 # An imagined pair is outside the logs if its leverage is above this quantile of the logged pairs'. The penalty is

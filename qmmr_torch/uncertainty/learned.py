@@ -73,7 +73,8 @@ def recriticize(
         usual = (1 - tuned.OUTSIDE_QUANTILE) * simulation.survival @ discounts
         outside = usual.maximum(simulation.outside.unfamiliar @ discounts) - usual / 2
         widening = tuned.POOLED_WIDENING if plain is None else 1.0
-        unsure = float(simulation.deviation), float(tuned.OUTSIDE_SHARE * outside * own.typical_error)
+        leaning = tuned.LEANING_SHARE * (simulation.survival @ discounts) * own.mean_error
+        unsure = float(simulation.deviation), float(leaning.maximum(tuned.OUTSIDE_SHARE * outside * own.typical_error))
 
         new["terms"][:, policy] = run.start_weights()[:, 0] * own.starts + errors.sum(0) * own.optimism + tail_terms
         # What the projections could not match. Pooled weights have one projection, which always succeeds.
