@@ -104,7 +104,9 @@ def test_other_formats(read):
 
 def test_text_needs_no_extras(tmp_path):
     (tmp_path / "logs.csv").write_text(CLEAN, encoding="utf-8")
-    code = "import sys; sys.modules.update(pandas=None, openpyxl=None, h5py=None, minari=None)\n"
+    for name in ("pandas", "openpyxl", "h5py", "minari"):
+        (tmp_path / f"{name}.py").write_text("raise ImportError", encoding="utf-8")
+    code = f"import sys; sys.path.insert(0, {str(tmp_path)!r})\n"
     code += "from qmmr_torch.data.loading import load; assert len(load(sys.argv[1])) == 2"
     subprocess.run([sys.executable, "-c", code, tmp_path / "logs.csv"], check=True)
 
