@@ -10,8 +10,11 @@ import torch
 
 import qmmr_torch as qmmr
 from qmmr_torch.estimator.distribution.steps import Cdf
+from qmmr_torch.estimator.request import Request
+from qmmr_torch.estimator.signals import assess_signals
 from qmmr_torch.monitoring.figures import comparison_charts
 from qmmr_torch.monitoring.report import write_report
+from qmmr_torch.solvers.trace import Trace
 from tests.evaluation.worlds import FIXED, SMALL, flat, leaning, walk, walk_logs
 
 
@@ -71,14 +74,16 @@ def test_an_exact_signal_is_reliable():
 
 def test_a_signal_that_the_weights_miss_is_corrected_and_gets_a_warning():
     logs = walk_logs(260, 2)
-    logs = replace(logs, rewards=logs.rewards * 0)  # any weights give its mean
-    result = qmmr.evaluate(logs, leaning(0.7), signals={"rights": logs.actions}, discriminator=qmmr.Neural(units=16))
-    missed = result.signals["rights"]
+    result = qmmr.evaluate(logs, leaning(0.7), discriminator=SMALL)
+    request = Request(None, 1.0, 0.95, None, SMALL, qmmr.ProjectedGradient(), False, 0, "cpu", None, None, False, ())
+    run = request.levels(logs, [leaning(0.7)])
+    even = Trace.empty(run, run.count, run.horizon)
+    even.weights.fill_(1)
+    missed = assess_signals(request, run, even, [result], {"rights": logs.actions.double()})[0]["rights"]
     assert (result.reliable, missed.reliable) == (True, False)
     assert "matched for the reward" in missed.warnings[0]
-    assert missed.interval[0] <= 1.4 <= missed.interval[1]
+    assert missed.interval[0] <= missed.behavior_value < 1 < 1.4 <= missed.interval[1]
     assert missed.estimate == pytest.approx(1.4, abs=0.01)
-    assert result.reweight(logs.actions) < 1.3
 
 
 def test_a_signal_that_the_weights_ignore_is_covered():
