@@ -46,7 +46,9 @@ class Inputs:
     @cached_property
     def pairs(self) -> Tensor:
         """[k, D + E + 1]: each logged pair's state and action, and a 1."""
-        return nn.functional.pad(torch.cat([self.states[: len(self.taken)], self.taken], 1), (0, 1), value=1.0)
+        return nn.functional.pad(
+            torch.cat([self.states[..., : self.taken.shape[-2], :], self.taken], -1), (0, 1), value=1.0
+        )
 
     @property
     def plain_width(self) -> int:

@@ -17,6 +17,7 @@ from qmmr_torch.discriminators.layers import OTHER_SCALES, Scales
 from qmmr_torch.discriminators.protocol import Discriminator, Functions, value_span
 from qmmr_torch.discriminators.skips import Skips
 from qmmr_torch.discriminators.training import gap_gradient
+from qmmr_torch.discriminators.units import UnitFeatures
 from qmmr_torch.errors import InputError
 from qmmr_torch.levels.levels import Level
 from qmmr_torch.levels.settings import check_count
@@ -83,15 +84,7 @@ class Neural(Discriminator):
         layer = scaled.layer(count)
         frozen = layer.units(inputs, layer.draw(level, "frozen"))
         skips = Skips.of(level, inputs, math.ceil(tuned.INDICATORS_A_UNIT * self.units))
-        sizes = scaled.sizes(skips.parts)
-
-        def logged(rows: Rows) -> Tensor:
-            return torch.cat([frozen.logged(rows), skips.logged(rows) * sizes], 1)
-
-        def expected(rows: Rows) -> Tensor:
-            return torch.cat([frozen.expected(rows), skips.expected(rows) * sizes], 2)
-
-        features, span = Dense(level, count + len(sizes), torch.float32, logged, expected), value_span(level)
+        features, span = UnitFeatures(level, frozen, skips, scaled.sizes(skips.parts)), value_span(level)
         return _Network(features, radius=span, constant=span, settings=self, inputs=inputs, scales=scaled)
 
     def _scales(self, level: Level, logs: Tensor | None) -> Scales:

@@ -88,6 +88,21 @@ def gram(features: Dense, centered: bool) -> Tensor:
     return features.covariance if centered else features.covariance.addr(features.mean * features.share, features.mean)
 
 
+def cholesky(grams: Tensor, penalty: float | Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """The factors of [..., d, d] matrices of products in `dtype`, and [..., d, 1] what was added to their diagonals."""
+    shift, shifted = grams.diagonal(0, -2, -1) * _rounding(dtype) + penalty, grams.clone()
+    shifted.diagonal(0, -2, -1).add_(shift)
+    factor, failed = torch.linalg.cholesky_ex(shifted)
+    factor = factor.clone() if factor.requires_grad else factor
+    factor.diagonal(0, -2, -1).masked_fill_(failed[..., None] > 0, torch.nan)
+    return factor, shift[..., None]
+
+
+def _rounding(dtype: torch.dtype) -> float:
+    """Rounding in the products can make G indefinite by about this share of its diagonal."""
+    return 100 * torch.finfo(dtype).eps
+
+
 class _Cholesky(Ridge):
     features: Dense
 
@@ -102,16 +117,9 @@ class _Cholesky(Ridge):
             features.memo[key] = factored
 
     def _factorize(self) -> tuple[Tensor, Tensor]:
-        # Rounding in the products can make G indefinite by about this share of its diagonal.
-        rounding = 100 * torch.finfo(self.features.dtype).eps
         if self._singular:
-            return _pseudo_inverse_root(self._gram, rounding), self._gram.new_zeros(1, 1)
-        shift, shifted = self._gram.diagonal() * rounding + self.penalty, self._gram.clone()
-        shifted.diagonal().add_(shift)
-        factor, failed = torch.linalg.cholesky_ex(shifted)
-        factor = factor.clone() if factor.requires_grad else factor
-        factor.diagonal().masked_fill_(failed > 0, torch.nan)
-        return factor, shift[:, None]
+            return _pseudo_inverse_root(self._gram, _rounding(self.features.dtype)), self._gram.new_zeros(1, 1)
+        return cholesky(self._gram, self.penalty, self.features.dtype)
 
     def solve(self, moments: Tensor) -> Tensor:
         if self._singular:

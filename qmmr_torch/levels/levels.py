@@ -137,6 +137,9 @@ class Levels(_Placed):
             self._kept[step] = level
         return level
 
+    def keeps(self, level: Level) -> bool:
+        return self._kept.get(level.step) is level
+
     def assemble(self, step: int, owners: Tensor, steps: Tensor, logged: int, count: int, size: int) -> Level:
         """Read the states of `owners` at `steps`, of which the first `logged` come with their action and reward."""
         episodes, device = self.episodes, self.device

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
+from qmmr_torch.discriminators.batches import Batches
 from qmmr_torch.discriminators.cache import Cache
 from qmmr_torch.discriminators.features import Features
 from qmmr_torch.discriminators.protocol import Discriminator, Functions
@@ -23,6 +24,7 @@ class Method:
     choice: Choice | None = None
     caches: bool = True  # whether a level's class will be asked for again
     _cache: Cache = field(default_factory=Cache, init=False)
+    _batches: Batches = field(default_factory=Batches, init=False)
 
     @property
     def scales(self) -> Tensor | None:
@@ -37,12 +39,21 @@ class Method:
         def make() -> Functions:
             if not self.matches(level.step):
                 return constants(level)
-            functions = self.discriminator.at(level, self.scales)
+            functions = self._fresh(level, weights is not None)
             if self.choice and self.choice.focused and weights is not None and level.step:
                 functions.features.focus(emphasis(level, weights[level.step - 1, level.episodes]))
             return functions
 
         return self._cache.get(level, make) if self.caches else make()
+
+    def _fresh(self, level: Level, weighted: bool) -> Functions:
+        def make(level: Level) -> Functions:
+            return self.discriminator.at(level, self.scales)
+
+        if self.choice is None:  # nothing of a later level may be read, not even to change the rounding
+            return make(level)
+        end = min(len(level.run), self.choice.matched_levels or len(level.run))
+        return self._batches.get(level, make, end, None if self.choice.focused and weighted else self.choice.penalty)
 
     def matches(self, step: int) -> bool:
         """Whether a level matches the whole class, and not the mass alone."""

@@ -191,6 +191,7 @@ SCENARIOS = {
     "risk by a network": partial(risk, walk_logs(260, 2)),
     "risk by counts": partial(risk, cells(300)),
     "sampled actions": on(REGULATOR, lambda states: Normal(-0.6 * states, torch.tensor([0.5]))),
+    "batched levels": on(REGULATOR, regulator(0.5), solver=qmmr.ProjectedGradient(steps=2)),
     "weights, clusters, gaps and history": on(SURVEY, history=1),
     "action features": on(CELLS, discriminator=replace(QUICK, action_features=[[0.0], [1.0]])),
     "body": on(WALK, discriminator=replace(QUICK, body=torch.nn.PReLU().double())),
@@ -250,7 +251,7 @@ def both(name):
     try:
         here = None if name in PAGES else scenario("cpu")
         with switched_on() as state:
-            return {"cpu": here, "device": scenario(DEVICE), "launched": state.launched.total()}
+            return {"cpu": here, "device": scenario(DEVICE), "launched": state.launched}
     except Exception:
         return {"error": traceback.format_exc()}
 

@@ -29,7 +29,10 @@ def test_the_stand_in_agrees_with_the_cpu_and_is_seldom_waited_for(found):
         assert each["device"] == pytest.approx(
             each["cpu"], abs=0.15 if name in ("default", "stationary", "risk by a network") else 1e-4
         ), name
-    assert {name for name, each in found.items() if not each["launched"]} == {"no float64", "precision settings"}
+    idle = {name for name, each in found.items() if not sum(each["launched"].values())}
+    assert idle == {"no float64", "precision settings"}
+    assert "baddbmm" in found["batched levels"]["launched"]
+    assert "baddbmm" not in found["sampled actions"]["launched"]  # a fixed penalty reads no later level
     assert (longer - small) / 2 <= 8
     assert larger == small
 
