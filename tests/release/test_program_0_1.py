@@ -18,17 +18,12 @@ from qmmr_torch.discriminators.supplied import features_of
 from qmmr_torch.monitoring.report import write_report
 from qmmr_torch.solvers.protocol import Solution, Solver
 from tests.release import world
-
-# Two equally likely states pay 1 + 3 · state + action. The logs earn 3.25, and TABLE 3.625.
-TABLE = np.array([[0.5, 0.5, 0.0], [0.0, 0.25, 0.75]])
-STATES, ACTIONS = np.array([(state, action) for _ in range(15) for action in (0, 0, 1, 2) for state in (0, 1)]).T
-EXACT = {"discriminator": qmmr.Tabular(), "solver": qmmr.Exact()}
+from tests.release.world import ACTIONS, EXACT, STATES, TABLE
 
 
 @pytest.fixture
 def logs():
-    ends, log_probs = np.ones(len(STATES), bool), np.log(np.where(ACTIONS == 0, 0.5, 0.25))
-    return qmmr.Episodes.from_transitions(STATES, ACTIONS, 1.0 + 3 * STATES + ACTIONS, ends, ~ends, None, log_probs)
+    return world.two_states()
 
 
 @dataclass(frozen=True)
