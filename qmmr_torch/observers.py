@@ -21,6 +21,7 @@ class LevelReport:
     running_estimate: Tensor
     loss_by_iteration: Tensor
     second_moment_by_iteration: Tensor
+    matching_noise: Tensor | None = None  # the loss that sampling noise alone would give
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ PACKAGE = Path(__file__).parents[1] / "qmmr_torch"
 
 # From the bottom up. A part may import itself and the parts before it.
 LAYERS = (
-    "errors", "files", "tuned", "data", "policies", "data.collection", "results", "observers", "levels", "population",
-    "discriminators", "solvers", "critics", "baselines", "uncertainty", "estimator", "monitoring", "evaluation",
-    "comparison", "risk", "benchmark", "cli",
+    "errors", "files", "tuned", "data", "policies", "data.collection", "scores", "results", "observers", "levels",
+    "population", "discriminators", "solvers", "critics", "baselines", "uncertainty", "estimator", "monitoring",
+    "evaluation", "comparison", "risk", "benchmark", "cli",
 )  # fmt: skip
 # Imports inside a function that may point up, so that a result can plot itself.
 LATE = {("results.result", "monitoring.plotting")}

@@ -15,10 +15,10 @@ from qmmr_torch.estimator.pooled_critic import criticize_pooled
 from qmmr_torch.estimator.pooled_steps import Chain, Pool
 from qmmr_torch.estimator.tuning import Sample, tune
 from qmmr_torch.levels.levels import Levels
+from qmmr_torch.scores.noise import Noise
 from qmmr_torch.solvers.method import Method
 from qmmr_torch.solvers.trace import Trace
 from qmmr_torch.uncertainty.critic import Critique, unmatched_share
-from qmmr_torch.uncertainty.interval import Noise
 
 
 def _functions(pool: Pool, method: Method) -> Functions:

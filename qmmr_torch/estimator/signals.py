@@ -16,13 +16,14 @@ from qmmr_torch.estimator.tuning import tune_by_level
 from qmmr_torch.levels.levels import Levels
 from qmmr_torch.results.result import Result
 from qmmr_torch.results.risk import Signal
+from qmmr_torch.scores.interval import interval
+from qmmr_torch.scores.noise import Noise
 from qmmr_torch.solvers.method import Method
 from qmmr_torch.solvers.trace import Trace
 from qmmr_torch.uncertainty.behavior import sum_returns
 from qmmr_torch.uncertainty.checks.dominant_episodes import LEAST_FREEDOM
 from qmmr_torch.uncertainty.checks.matching import MOST_BIAS
 from qmmr_torch.uncertainty.critic import criticize
-from qmmr_torch.uncertainty.interval import Noise, interval
 
 _ROUNDING = 1e-5  # of the range of the signal's sums
 _LEAST_BIAS = 0.1  # of the logged sums' standard deviation: a smaller one is no cause for doubt, however sure it is

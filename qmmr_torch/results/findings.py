@@ -48,6 +48,7 @@ class Findings:
     influential: list[tuple[int, str]] = field(default_factory=list)
     signals: dict[str, Signal] = field(default_factory=dict)
     distribution: Distribution | None = None
+    matching_noise: Tensor | None = None
 
 
 @dataclass(frozen=True)

@@ -40,6 +40,7 @@ class Result(Findings):
             With `stationary`, row t holds the total weight of each episode's logged step t, discount included, and
             there are more rows if the logs are longer than the horizon.
         matching_loss, second_moment: [horizon], the paper's L_h and ‖w_h‖_n.
+        matching_noise: [horizon], the loss that sampling noise alone would give.
         effective_sample_size: [horizon], (Σw)² / Σw².
         leverage: [horizon], max |w_h|: the most that one episode counts at that level.
         unsupported: [horizon], the target's probability of being at a step and taking an action that the logs lack.

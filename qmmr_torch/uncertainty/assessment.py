@@ -9,6 +9,8 @@ from torch import Tensor
 from qmmr_torch.critics.learning import Outcome
 from qmmr_torch.levels.levels import Levels
 from qmmr_torch.results.result import Difference, Result
+from qmmr_torch.scores.interval import interval
+from qmmr_torch.scores.noise import Noise
 from qmmr_torch.solvers.importance import ImportanceSampled
 from qmmr_torch.solvers.method import Method
 from qmmr_torch.solvers.trace import Trace
@@ -19,7 +21,6 @@ from qmmr_torch.uncertainty.bounds import theorem_bound, tight_bound
 from qmmr_torch.uncertainty.checks.case import Case
 from qmmr_torch.uncertainty.checks.cross_check import second_opinion
 from qmmr_torch.uncertainty.critic import Critique
-from qmmr_torch.uncertainty.interval import Noise, interval
 from qmmr_torch.uncertainty.learned import described, recriticize
 
 

@@ -10,11 +10,11 @@ from torch import Tensor
 from qmmr_torch.critics.learning import Learned, Outcome
 from qmmr_torch.critics.protocol import Outside
 from qmmr_torch.levels.levels import Levels
+from qmmr_torch.scores.noise import Noise
 from qmmr_torch.solvers.importance import log_ratios
 from qmmr_torch.solvers.trace import Trace
 from qmmr_torch.tuned import learned as tuned
 from qmmr_torch.uncertainty.critic import Critique
-from qmmr_torch.uncertainty.interval import Noise
 from qmmr_torch.uncertainty.support import Support
 
 _ROUNDING = 1e-6  # of the range of returns

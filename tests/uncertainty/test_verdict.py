@@ -8,8 +8,8 @@ from torch.distributions import Normal
 
 import qmmr_torch as qmmr
 from qmmr_torch.benchmark.tasks import make_task
+from qmmr_torch.scores.interval import student_quantile
 from qmmr_torch.uncertainty.checks.places import name_steps
-from qmmr_torch.uncertainty.interval import student_quantile
 from tests.evaluation import worlds
 from tests.evaluation.worlds import FIXED, SMALL, flat, leaning, walk, walk_logs, walk_value
 

@@ -18,10 +18,10 @@ from qmmr_torch.critics.sampler import Imagined
 from qmmr_torch.errors import InputError
 from qmmr_torch.estimator.distribution.steps import Cdf, Draft, tails
 from qmmr_torch.levels.levels import Levels
+from qmmr_torch.scores.noise import Noise
 from qmmr_torch.tuned import learned as tuned_mean
 from qmmr_torch.tuned import risk as tuned
 from qmmr_torch.uncertainty.assessment import Assessment
-from qmmr_torch.uncertainty.interval import Noise
 
 
 def imagine(run: Levels, learned: Learned) -> Imagined | None:

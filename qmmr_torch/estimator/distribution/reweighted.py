@@ -21,13 +21,13 @@ from qmmr_torch.estimator.reweighting import reweight
 from qmmr_torch.estimator.tuning import Sample, tune
 from qmmr_torch.levels.augmenting import augment
 from qmmr_torch.levels.levels import Level, Levels
+from qmmr_torch.scores.noise import Noise
 from qmmr_torch.solvers.method import Method
 from qmmr_torch.solvers.projected_gradient import ProjectedGradient
 from qmmr_torch.solvers.trace import Trace
 from qmmr_torch.tuned import risk as tuned
 from qmmr_torch.uncertainty.checks.thin_logs import LEAST_EFFECTIVE
 from qmmr_torch.uncertainty.critic import gap_deviation, residuals_of
-from qmmr_torch.uncertainty.interval import Noise
 
 
 def from_weights(request: Request, run: Levels, episodes: Episodes, policy: object) -> Draft:

@@ -11,8 +11,9 @@ from torch.nn.functional import pad
 from qmmr_torch.levels.levels import Levels
 from qmmr_torch.results.result import Result
 from qmmr_torch.results.risk import Distribution
+from qmmr_torch.scores.interval import interval
+from qmmr_torch.scores.noise import Noise
 from qmmr_torch.tuned import risk as tuned
-from qmmr_torch.uncertainty.interval import Noise, interval
 
 
 @dataclass(frozen=True)

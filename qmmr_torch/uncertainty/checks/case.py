@@ -7,9 +7,9 @@ from typing import Any
 from torch import Tensor
 
 from qmmr_torch.levels.levels import Levels
+from qmmr_torch.scores.noise import Noise
 from qmmr_torch.solvers.trace import Trace
 from qmmr_torch.uncertainty.critic import Critique
-from qmmr_torch.uncertainty.interval import Noise
 from qmmr_torch.uncertainty.learned import Opinions
 
 

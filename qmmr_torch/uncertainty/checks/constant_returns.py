@@ -3,10 +3,10 @@
 import math
 from collections.abc import Iterator
 
+from qmmr_torch.scores.noise import Noise
 from qmmr_torch.uncertainty.behavior import logged_returns
 from qmmr_torch.uncertainty.checks.case import Case
 from qmmr_torch.uncertainty.checks.few_episodes import too_few
-from qmmr_torch.uncertainty.interval import Noise
 
 SAME_POLICY_NORM = 1.1  # weights no larger than this say that the target acts as the logs do
 

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Iterator
 
+from qmmr_torch.scores.noise import Noise
 from qmmr_torch.uncertainty.checks.case import Case
-from qmmr_torch.uncertainty.interval import Noise
 
 LEAST_FREEDOM = 10  # importance weights with heavier tails say little, and hide that they do
 MOST_ERRORS = 3.5  # standard errors of the difference

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 
+from qmmr_torch.scores.noise import Noise
 from qmmr_torch.uncertainty.behavior import logged_returns
 from qmmr_torch.uncertainty.checks.case import Case
 from qmmr_torch.uncertainty.checks.places import name_steps
-from qmmr_torch.uncertainty.interval import Noise
 
 MOST_DEVIATIONS = 3.0  # standard errors of the estimate
 MOST_SHARE = 0.5  # of the standard deviation of the logged returns

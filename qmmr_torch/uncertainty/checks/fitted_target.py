@@ -11,11 +11,11 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
+from qmmr_torch.scores.noise import Noise
 from qmmr_torch.uncertainty import probe, recent
 from qmmr_torch.uncertainty.checks.case import Case
 from qmmr_torch.uncertainty.checks.few_episodes import too_few
 from qmmr_torch.uncertainty.checks.places import name_steps
-from qmmr_torch.uncertainty.interval import Noise
 from qmmr_torch.uncertainty.repeats import states_repeat
 from qmmr_torch.uncertainty.rows import Rows, affordable, narrowed, once
 

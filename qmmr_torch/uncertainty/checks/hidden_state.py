@@ -12,12 +12,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from qmmr_torch.scores.interval import student_quantile
+from qmmr_torch.scores.noise import Noise
 from qmmr_torch.uncertainty import recent
 from qmmr_torch.uncertainty.checks import target_memory
 from qmmr_torch.uncertainty.checks.case import Case
 from qmmr_torch.uncertainty.checks.few_episodes import too_few
 from qmmr_torch.uncertainty.checks.places import name_steps
-from qmmr_torch.uncertainty.interval import Noise, student_quantile
 from qmmr_torch.uncertainty.rows import Rows
 
 CHANCE = 1e-4  # of a false alarm in each window, on each side

@@ -6,11 +6,12 @@ logging policy can: its ratios give the residuals a doubly robust correction, wh
 
 from collections.abc import Iterator
 
+from qmmr_torch.scores.interval import student_quantile
+from qmmr_torch.scores.noise import Noise
 from qmmr_torch.uncertainty.checks.case import Case
 from qmmr_torch.uncertainty.checks.few_episodes import too_few
 from qmmr_torch.uncertainty.checks.places import name_steps
 from qmmr_torch.uncertainty.checks.unsupported import MOST_UNSUPPORTED
-from qmmr_torch.uncertainty.interval import Noise, student_quantile
 from qmmr_torch.uncertainty.logging_policy import learned_ratios
 
 CHANCE = 5e-4  # of a false alarm, on each side

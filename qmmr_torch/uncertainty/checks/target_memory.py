@@ -9,11 +9,11 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from qmmr_torch.scores.noise import Noise
 from qmmr_torch.uncertainty import probe, recent
 from qmmr_torch.uncertainty.checks.case import Case
 from qmmr_torch.uncertainty.checks.few_episodes import too_few
 from qmmr_torch.uncertainty.checks.places import name_steps
-from qmmr_torch.uncertainty.interval import Noise
 from qmmr_torch.uncertainty.rows import Rows, narrowed, once
 
 LEAST_SHARE = 0.01  # of the probabilities' variance

@@ -1,13 +1,27 @@
-"""The practical interval: a t-interval on one term an episode, widened by what the critic says of the bias."""
+"""The noise in a mean of one term an episode."""
 
 import math
 from dataclasses import dataclass
-from statistics import NormalDist
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
-from qmmr_torch.levels.levels import Levels
+
+class Sample(Protocol):
+    """How a run's episodes were drawn, and how to sum over its processes. `Levels` is one."""
+
+    @property
+    def count(self) -> int: ...
+
+    @property
+    def episodes(self) -> Any: ...
+
+    def start_weights(self) -> Tensor: ...
+
+    def total(self, part: Tensor) -> Tensor: ...
+
+    def cluster_totals(self, values: Tensor) -> Tensor: ...
 
 
 @dataclass(frozen=True)
@@ -20,7 +34,7 @@ class Noise:
     units: int  # the independent ones: clusters if the logs have them, and else episodes
 
     @staticmethod
-    def over(run: Levels, terms: Tensor) -> "Noise":
+    def over(run: Sample, terms: Tensor) -> "Noise":
         """`terms` [episodes] include the sample weights. With clusters, this is the cluster-robust standard error."""
         shares = run.start_weights()[:, 0].to(terms.device) / run.count
         deviations = (terms - shares * run.total(terms.sum())) / run.count
@@ -36,30 +50,3 @@ class Noise:
         # Satterthwaite's rule, which gives n − 1 for normal terms and few degrees of freedom for heavy tails.
         unevenness = float(total((squares / variance).square().sum())) - 1 / units
         return Noise(deviations, math.sqrt(variance), min(units - 1, 2 / max(unevenness, 1e-300)), units)
-
-
-def interval(
-    estimate: float, noise: Noise, bias: float, bias_deviation: float, confidence: float, left_out: float = 0.0
-) -> tuple[float, float]:
-    """Two-sided about the estimate, and far enough to be a one-sided bound on the critic's correction of it too.
-
-    Both ends then move out by `left_out`, an error that is bounded for certain.
-    """
-    deviation = math.hypot(noise.standard_error, bias_deviation)
-    both, one = (
-        student_quantile(each, noise.freedom) * deviation for each in ((1 + confidence) / 2, max(confidence, 0.5))
-    )
-    low, high = estimate - max(both, bias + one), estimate + max(both, one - bias)
-    return (low - left_out, high + left_out) if low <= high else (-math.inf, math.inf)
-
-
-def student_quantile(probability: float, freedom: float) -> float:
-    """By the Cornish-Fisher series, which is within 1% at 95% from two degrees of freedom on."""
-    z, freedom = NormalDist().inv_cdf(probability), max(freedom, 1.0)
-    terms = (
-        (z**3 + z) / 4,
-        (5 * z**5 + 16 * z**3 + 3 * z) / 96,
-        (3 * z**7 + 19 * z**5 + 17 * z**3 - 15 * z) / 384,
-        (79 * z**9 + 776 * z**7 + 1482 * z**5 - 1920 * z**3 - 945 * z) / 92160,
-    )
-    return z + sum(term / freedom**power for power, term in enumerate(terms, 1))
