@@ -17,6 +17,7 @@ columns:  # a name, a list of names, a prefix with *, or null to leave the role 
   time: auto
   cluster: auto
   weight: auto
+  covariate: auto
   terminated: auto
   truncated: auto
   done: auto
@@ -34,6 +35,7 @@ observation_space: null  # 4, [3,2], {n:4,start:1} or {low:-1,high:1,shape:[2]}
 action_space: null
 ends: null  # terminated, truncated, first_terminal or a time limit
 missing: null  # keep or previous, for empty cells of the observation
+censored: false  # true if an empty reward means that the episode was lost before that outcome
 sheet: null
 decimal: null
 encoding: null

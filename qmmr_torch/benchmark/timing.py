@@ -1,7 +1,6 @@
 """Clocks and a gauge of memory for the speed benchmark."""
 
 import multiprocessing
-import resource
 import statistics
 import sys
 import time
@@ -46,7 +45,11 @@ def _measure(prepare: Callable[[], Callable[[], float]], rounds: int) -> tuple[f
 
 
 def _peak_bytes() -> int:
+    if sys.platform == "win32":  # which has no `resource`
+        return 0
     if sys.platform != "linux":
+        import resource
+
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     # There ru_maxrss starts at the parent's peak.
     return 1024 * int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])

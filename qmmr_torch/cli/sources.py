@@ -17,7 +17,7 @@ from qmmr_torch.errors import InputError
 from qmmr_torch.policies import Uniform
 
 DEMOS = {"cartpole": "CartPole-v1", "pendulum": "Pendulum-v1", "frozenlake": "FrozenLake-v1", "acrobot": "Acrobot-v1"}
-_READING = ("observation_space", "action_space", "ends", "decimal", "encoding", "mmap", "missing", "sheet")
+_READING = ("observation_space", "action_space", "ends", "decimal", "encoding", "mmap", "missing", "sheet", "censored")
 # The benchmark's batched simulators are so fast that the demo can afford this many times the rollouts.
 _DEMO_ROLLOUTS = 100
 
@@ -65,15 +65,23 @@ class Source:
             roles: dict[str, Any] = {"reward": name, "observation": None, "next_observation": None}
             if name in (actions := [each.name for each in episodes.reading.of("action")]):
                 roles["action"] = actions
+            # How the episodes ended is known, and this column may not show who was lost.
+            settings = {"observation_space": None, "ends": self._data["ends"] or "truncated"}
             try:
-                read = self._read(self._columns | roles, self._data | {"observation_space": None})
+                read = self._read(self._columns | roles, self._data | settings)
             except InputError as error:
                 raise InputError(
                     f"The signal {name!r} is read as a reward would be, and that failed. {error}"
                 ) from error
-            if not torch.equal(read.lengths, episodes.lengths):
-                raise InputError(f"The signal {name!r} gives other steps than the reward. Set data.columns.final_row.")
-            found[name] = read
+            own, wanted = (
+                torch.arange(each.steps, device="cpu") if each.source_rows is None else each.source_rows
+                for each in (read, episodes)
+            )
+            values = read.rewards.new_full((int(max(own.max(), wanted.max())) + 1,), math.nan)
+            values[own] = read.rewards
+            if values[wanted].isnan().any():
+                raise InputError(f"The signal {name!r} has no value at some steps that have a reward. Fill it in.")
+            found[name] = replace(episodes, rewards=values[wanted])
         return found
 
     @staticmethod

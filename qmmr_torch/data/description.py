@@ -10,10 +10,12 @@ from qmmr_torch.data.spaces import Layout, Space, named_leaves
 SHORT_LIST = 8
 LONG_LIST = 40
 # The roles that decide which rows make an episode, and what it counts for.
-STRUCTURE = ("episode", "step", "time", "terminated", "truncated", "done", "cluster", "weight")
+STRUCTURE = ("episode", "step", "time", "terminated", "truncated", "done", "cluster", "weight", "covariate")
 
 
-def overview(lengths: np.ndarray, terminated: int, clusters: np.ndarray | None, weights: np.ndarray | None) -> str:
+def overview(
+    lengths: np.ndarray, terminated: int, lost: int, clusters: np.ndarray | None, weights: np.ndarray | None
+) -> str:
     """The episodes, their lengths and their endings, in one line."""
     if not len(lengths):
         return "No episodes"
@@ -22,6 +24,7 @@ def overview(lengths: np.ndarray, terminated: int, clusters: np.ndarray | None, 
         span = f"{lengths.min():,} to {span} (median {np.median(lengths):g})"
     line = f"{counted(len(lengths), 'episode')} of {span}, {counted(lengths.sum(), 'step')} in all; "
     line += f"{terminated:,} terminated, {len(lengths) - terminated:,} truncated"
+    line += f", {lost:,} of them lost before an outcome" * bool(lost)
     if clusters is not None:
         line += f"; {counted(len(np.unique(clusters)), 'cluster')}"
     if weights is not None:

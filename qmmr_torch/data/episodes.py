@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qmmr_torch.data import description
-from qmmr_torch.data.arrays import CHUNK_ENTRIES, arrange, as_column, as_flags, rows_as_list
+from qmmr_torch.data import description, naming
+from qmmr_torch.data.arrays import CHUNK_ENTRIES, arrange, as_column, as_flags, from_tensor, rows_as_list
 from qmmr_torch.data.assembly import checked_fields, lengths_between, shapes_of
 from qmmr_torch.data.chaining import chain_warnings, follows_on
 from qmmr_torch.data.layouts import as_layout
@@ -28,9 +28,9 @@ class Episodes:
 
     Attributes:
         observations, actions, rewards, behavior_log_prob: [steps, ...], with the types they were logged in.
-        lengths: [episodes] int64.
+        lengths: [episodes] int64. It is 0 for an episode that was lost in its first step, and has only a final state.
         terminated: [episodes] bool. An episode that did not terminate was cut, and its future is unknown.
-        final_observations: [episodes, ...], the state after each episode's last step, if the logs have it.
+        final_observations: [episodes, ...], the state after each episode's last step, where `has_final_state` says so.
         source_rows: [steps], each row's position in the user's table, if the reader reordered or dropped rows.
         categories: each text column's labels, in the order of their codes.
         target_probabilities: [steps, actions], the target policy's probabilities, if the logs have them.
@@ -40,6 +40,11 @@ class Episodes:
         episode_ids, first_lines: [episodes] int64, for `episode_name`.
         reading: how the logs were read, for `describe`.
         reading_warnings: signs that the logs were misread. Each makes a result unreliable.
+        lost: [episodes] bool, for censored logs: those that were lost before an outcome, and so are truncated.
+        final_known: [episodes] bool, if only some of the final observations are real. See `has_final_state`.
+        final_step: if final states come from logged rows, the rest of those rows by field, each [episodes, ...].
+            "acted" says whose "actions" are logged ones.
+        covariates: [steps, entries] in `covariate_space`: part of the estimator's state, and unseen by the policy.
     """
 
     observations: Observations
@@ -61,6 +66,11 @@ class Episodes:
     first_lines: Tensor | None = None
     reading: Reading = field(default_factory=Reading)
     reading_warnings: tuple[str, ...] = ()
+    lost: Tensor | None = None
+    final_known: Tensor | None = None
+    final_step: dict[str, Tensor] | None = None
+    covariates: Tensor | None = None
+    covariate_space: Space | None = None
 
     @staticmethod
     def from_transitions(
@@ -128,7 +138,9 @@ class Episodes:
         The `short` form has a few lines, and no warnings.
         """
         clusters, weights = (None if each is None else each.numpy() for each in (self.clusters, self.weights))
-        lines = [description.overview(self.lengths.numpy(), int(self.terminated.sum()), clusters, weights)]
+        lines = [
+            description.overview(self.lengths.numpy(), int(self.terminated.sum()), self.lost_count, clusters, weights)
+        ]
         form = description.short_form if short else description.long_form
         lines += form(self.reading, self.categories, self.observation_space, self.action_space)
         return "\n".join(lines if short else lines + [f"Warning: {warning}" for warning in self.reading_warnings])
@@ -166,6 +178,47 @@ class Episodes:
     def offsets(self) -> Tensor:
         """Each episode's first row, [episodes] int64."""
         return self.lengths.cumsum(0) - self.lengths
+
+    @property
+    def lost_count(self) -> int:
+        """The number of episodes that were lost before an outcome."""
+        return 0 if self.lost is None else int(self.lost.sum())
+
+    @property
+    def has_final_state(self) -> Tensor:
+        """[episodes] bool: whether `final_observations` holds the state after an episode's last step."""
+        known = self.final_observations is not None
+        return self.final_known if known and self.final_known is not None else torch.full_like(self.terminated, known)
+
+    @property
+    def reward_name(self) -> str:
+        """The name of the reward's column."""
+        return next((column.name.strip() for column in self.reading.of("reward")), "reward")
+
+    @property
+    def entry_names(self) -> list[str]:
+        """A name for each entry of the flattened observation: its column's, or else its place."""
+        return naming.entry_names(self.observation_space, self.reading)
+
+    def columns(self, observations: "Observations | None" = None) -> naming.Columns:
+        """A batch of observations, by default the logged ones, as NumPy arrays by name, with labels as text."""
+        arrays = map_leaves(from_tensor, self.observations if observations is None else observations)
+        return naming.columns_by_name(self.observation_space, self.reading, self.categories)(arrays)
+
+    def logged_actions(self, actions: Tensor) -> Tensor:
+        """Actions as the logs wrote them, if the reader gave codes to one-hot rows or to numbers such as 10 and 15."""
+        return naming.as_logged(actions, self.action_space, self.reading, self.categories)
+
+    def first_observations(self) -> Observations:
+        """Each episode's first state, [episodes, ...], also if it was lost there."""
+        firsts, empty = self.observations_at(self.offsets.clamp(max=self.steps - 1), "cpu"), self.lengths == 0
+        if self.final_observations is None:
+            return firsts
+        return map_leaves(
+            lambda first, final: first.index_put((empty,), final[empty].to(first.dtype)),
+            firsts,
+            self.final_observations,
+        )
 
     def returns(self, horizon: int | None = None, discount: float = 1.0) -> Tensor:
         """Each episode's discounted sum of the rewards logged in its first `horizon` steps, [episodes] float64."""

@@ -57,6 +57,7 @@ def load(
     mmap: bool = False,
     missing: str | None = None,
     sheet: str | None = None,
+    censored: bool = False,
 ) -> Episodes:
     """Read logs. No file runs code, and nothing is downloaded.
 
@@ -77,12 +78,13 @@ def load(
         missing: for empty cells of the observation: "keep" leaves them NaN, and "previous" takes the episode's last
             known value, where it has one.
         sheet: the name of a workbook's sheet, if several hold logs.
+        censored: an empty reward in an episode's last row means that it was lost before that outcome.
 
     Returns:
         The episodes. Their `describe()` shows how the logs were read, and any sign that they were misread.
     """
     columns = {} if columns is None else columns
-    options = Options(columns, observation_space, action_space, ends, decimal, encoding, missing, sheet)
+    options = Options(columns, observation_space, action_space, ends, decimal, encoding, missing, sheet, censored)
     is_path = isinstance(source, str | os.PathLike)
     where = f"{source}: " if is_path else ""
     try:

@@ -5,10 +5,12 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from qmmr_torch.data.readers.names import words
 from qmmr_torch.data.reading import Column, Reading
-from qmmr_torch.data.spaces import Layout, Space
+from qmmr_torch.data.spaces import Layout, Space, named_leaves
 from qmmr_torch.errors import InputError
 
 LONG_LABEL = 100
@@ -62,6 +64,32 @@ def columns_by_name(layout: Layout, reading: Reading, categories: Mapping[str, l
         return found
 
     return named
+
+
+def entry_names(layout: Layout, reading: Reading) -> list[str]:
+    """A name for each entry of a flattened observation."""
+    columns = reading.of("observation")
+    if isinstance(layout, Space) and sum(column.size for column in columns) == layout.size:
+        sizes = [(column.name.strip(), column.size) for column in columns]
+    else:
+        sizes = [(path, space.size) for path, space in named_leaves(layout, "observation")]
+    return [f"{name}[{entry}]" if size > 1 else name for name, size in sizes for entry in range(size)]
+
+
+def as_logged(actions: Tensor, space: Space, reading: Reading, categories: Mapping[str, list[str]]) -> Tensor:
+    """A batch of the reader's codes as the logs wrote them. A code past the logged ones gives a number past theirs."""
+    columns = reading.of("action")
+    if columns and columns[0].kind == "one-hot rows":
+        return (actions[..., None] == space.enumerate(actions.device)).float()
+    if all(column.kind != "numbered labels" for column in columns):
+        return actions
+    entries = list(actions.reshape(-1, space.size).unbind(1))
+    for entry, column in zip(np.cumsum([0, *(column.size for column in columns)]), columns, strict=False):
+        if column.kind == "numbered labels":
+            logged = [int(label) for label in categories[column.name.strip()]]
+            lookup = torch.tensor([*logged, logged[-1] + 1], dtype=torch.int64, device=actions.device)
+            entries[entry] = lookup[entries[entry].long().clamp(max=len(logged))]
+    return torch.stack(entries, 1).reshape(actions.shape)
 
 
 def _without_prefix(name: str) -> str:

@@ -19,14 +19,16 @@ from qmmr_torch.data.spaces import Layout, Space, leaves, map_leaves
 from qmmr_torch.errors import InputError
 from qmmr_torch.files import atomic_write
 
-FORMAT_VERSION = 2  # version 1 lacks the masks, the clusters, the weights and all that says how the logs were read
+# Version 2 lacks lost episodes and covariates, and version 1 also masks, clusters, weights and how the logs were read.
+FORMAT_VERSION = 3
 VERSION_MEMBER = "format_version"
 # The arrays that `checked_fields` does not make, with their dimensions. Nor are the behavior's probabilities searched
 # for placeholders again: those that collect logs for a deterministic policy really are all 1.
-_STEP_EXTRAS = {"behavior_log_prob": 1, "source_rows": 1, "target_probabilities": 2, "action_masks": 2}
-_EPISODE_EXTRAS = {"episode_ids": 1, "first_lines": 1}
+_STEP_EXTRAS = {"behavior_log_prob": 1, "source_rows": 1, "target_probabilities": 2, "action_masks": 2, "covariates": 2}
+_EPISODE_EXTRAS = {"episode_ids": 1, "first_lines": 1, "lost": 1, "final_known": 1}
 STEP_FIELDS = ("observations", "actions", "rewards", *_STEP_EXTRAS)
-EPISODE_FIELDS = ("lengths", "terminated", "final_observations", "clusters", "weights", *_EPISODE_EXTRAS)
+EPISODE_FIELDS = ("lengths", "terminated", "final_observations", "final_step", "clusters", "weights", *_EPISODE_EXTRAS)
+FINAL_STEP_FIELDS = ("actions", "source_rows", "target_probabilities", "action_masks", "covariates")
 
 
 def write_fields(fields: Mapping[str, Any], path: str | os.PathLike[str]) -> None:
@@ -34,6 +36,7 @@ def write_fields(fields: Mapping[str, Any], path: str | os.PathLike[str]) -> Non
     description: dict[str, Any] = {
         "observation_space": _describe(fields["observation_space"]),
         "action_space": _describe(fields["action_space"]),
+        "covariate_space": fields["covariate_space"] and _describe(fields["covariate_space"]),
         "categories": fields["categories"],
         "reading": asdict(fields["reading"]),
         "reading_warnings": fields["reading_warnings"],
@@ -41,7 +44,9 @@ def write_fields(fields: Mapping[str, Any], path: str | os.PathLike[str]) -> Non
     arrays: dict[str, np.ndarray] = {}
     for name in (*STEP_FIELDS, *EPISODE_FIELDS):
         value = fields[name]
-        if isinstance(value, dict | tuple):
+        if name == "final_step":
+            arrays |= {f"{name}.{key}": part.numpy() for key, part in (value or {}).items()}
+        elif isinstance(value, dict | tuple):
             arrays |= {f"{name}.{part}": leaf.numpy() for part, leaf in enumerate(leaves(value))}
         elif value is not None:
             arrays[name] = value.numpy()
@@ -72,7 +77,8 @@ def read_fields(path: Path, mmap: bool, observation_space: Any = None, action_sp
 
     lengths = as_column(arrays["lengths"], "lengths")
     steps = len(arrays["rewards"])
-    if not (is_whole(lengths) and len(lengths) and 1 <= lengths.min() <= lengths.max() <= steps == lengths.sum()):
+    shortest = int("lost" not in arrays)
+    if not (is_whole(lengths) and steps and shortest <= lengths.min() <= lengths.max() <= steps == lengths.sum()):
         raise InputError(f"The file is damaged or has no episodes: their lengths do not make up its {steps:,} steps.")
     fields = checked_fields(
         nested("observations"),
@@ -95,7 +101,13 @@ def read_fields(path: Path, mmap: bool, observation_space: Any = None, action_sp
             if name in _STEP_EXTRAS:
                 check_finite(arrays[name], name, place_in_episodes(lengths))
             fields[name] = as_tensor(arrays[name])
+    step = {name.partition(".")[2]: as_tensor(arrays[name]) for name in arrays if name.startswith("final_step.")}
+    if any(part.shape[:1] != lengths.shape for part in step.values()):
+        raise InputError(f"The file is damaged: final_step does not have {len(lengths):,} rows.")
+    covariates = description.get("covariate_space")
     return fields | {
+        "final_step": step or None,
+        "covariate_space": covariates and _restore(covariates),
         "categories": dict(description["categories"]),
         "reading": reading,
         "reading_warnings": tuple(description.get("reading_warnings", ())),

@@ -57,7 +57,7 @@ def test_saved_episodes_come_back_and_version_1_stays_readable(tmp_path, mmap):
     assert_same(load(VERSION_1, mmap=mmap), full_logs())
 
 
-def test_version_2_keeps_the_sampling_and_the_reading(tmp_path):
+def test_a_file_keeps_the_sampling_and_the_reading(tmp_path):
     logs = replace(
         full_logs(),
         action_masks=torch.eye(3, dtype=torch.bool),
@@ -69,7 +69,7 @@ def test_version_2_keeps_the_sampling_and_the_reading(tmp_path):
         reading_warnings=("A doubt.",),
     )
     logs.save(tmp_path / "logs.npz")
-    assert np.load(tmp_path / "logs.npz")["format_version"] == 2
+    assert np.load(tmp_path / "logs.npz")["format_version"] == 3
     with pytest.warns(UserWarning, match="A doubt"):
         assert_same(load(tmp_path / "logs.npz"), logs)
 
@@ -94,7 +94,7 @@ def test_mapping_copies_nothing_and_needs_no_memory(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format_version": 3}, "format version 3.*Upgrade"),
+        ({"format_version": 4}, "format version 4.*Upgrade"),
         ({"lengths": [2, 2]}, "damaged"),
         ({"rewards": [0, np.nan, 0]}, "NaN at row 1"),
         ({"rewards": np.array([{}, {}, {}])}, "pickled"),

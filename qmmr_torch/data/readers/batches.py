@@ -13,7 +13,7 @@ from qmmr_torch.data.readers.table import Table
 def are_batches(table: Table, roles: Roles, options: Options, lengths: np.ndarray) -> bool:
     """True if ids, flags, steps or next observations show it. Where that is only likely, the table gets a warning."""
     firsts, lasts, within = lengths.cumsum() - lengths, lengths.cumsum() - 1, within_episodes(lengths)
-    flags = read_flags(table, roles)
+    flags = read_flags(table, roles, options)
     ended = np.logical_or.reduce([np.zeros(table.rows, bool), *flags.values()])
     unfinished = ~ended[lasts]
     if "episode" in roles:

@@ -19,6 +19,7 @@ from qmmr_torch.data.checks import check_finite
 from qmmr_torch.data.readers.names import mapping
 from qmmr_torch.data.readers.numerals import MANY, MARKS, parse_numbers, resembles_number, without_unit
 from qmmr_torch.data.readers.table import Table
+from qmmr_torch.data.spaces import leaves
 from qmmr_torch.errors import InputError
 
 TRUTHS = {
@@ -196,6 +197,19 @@ class Cells:
             problem = f"{labels[code]!r} could be {readings[0][code]:g} or {readings[1][code]:g}."
             raise self.error(codes == code, f"{problem} Pass decimal='.' or decimal=','.")
         return np.append(readings[0], math.nan)[codes]
+
+
+def empty_rows(table: Table, name: str) -> np.ndarray:
+    """[rows] bool: where a column's cell is empty, or holds nothing but NaN."""
+    if table.holds_arrays([name]):
+        parts = leaves(table.arrays(name, None, name))
+    else:
+        cells, parts = Cells(table, name, gaps=True), [None]
+        with suppress(InputError):
+            parts = [cells.numbers_or_none()]
+        if parts[0] is None:
+            return cells.labels[1] < 0
+    return np.logical_and.reduce([np.isnan(part).reshape(table.rows, -1).all(1) for part in parts])
 
 
 def text_of(cell: Any) -> str:

@@ -36,9 +36,12 @@ def lengths_from_flags(flags: Mapping[str, np.ndarray], ends: str | int | None) 
 
 
 def which_terminated(
-    lengths: np.ndarray, flags: Mapping[str, np.ndarray], ends: str | int | None, place: Place
+    lengths: np.ndarray, flags: Mapping[str, np.ndarray], ends: str | int | None, place: Place, lost: np.ndarray
 ) -> np.ndarray:
-    """Tell, from each row's flags and the user's `ends`, the episodes that terminated from those that were cut."""
+    """Tell, from each row's flags and the user's `ends`, the episodes that terminated from those that were cut.
+
+    What this says of the `lost` ones does not count.
+    """
     lasts = lengths.cumsum() - 1
     for role, flag in flags.items():
         if flag.sum() != flag[lasts].sum():
@@ -50,7 +53,7 @@ def which_terminated(
             )
     if "terminated" in flags:
         return flags["terminated"][lasts]
-    undecided = flags["done"][lasts] if "done" in flags else np.ones(len(lengths), bool)
+    undecided = flags["done"][lasts] & ~lost if "done" in flags else ~lost
     if "truncated" in flags:
         undecided = undecided & ~flags["truncated"][lasts]
     if ends == "terminated" or {"done", "truncated"} <= set(flags):
@@ -61,7 +64,7 @@ def which_terminated(
             raise InputError(f"The episode that ends at {place(row)} has {lengths.max()} steps, more than ends={ends}.")
         return undecided & (lengths < ends)
     # Where all have one length, calling them cut changes nothing up to that horizon, and a longer one is refused.
-    if ends == "truncated" or not undecided.any() or lengths.min() == lengths.max():
+    if ends == "truncated" or not undecided.any() or lengths[~lost].min() == lengths.max():
         return np.zeros(len(lengths), bool)
     raise InputError(
         f"Episodes have from {lengths.min()} to {lengths.max()} steps, and nothing says whether they terminated (no "

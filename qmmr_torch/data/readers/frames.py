@@ -107,11 +107,17 @@ def _pandas_cells(column: Any) -> Any:
         return column
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
         return column.to_numpy()
-    if column.dtype != object:
+    if column.dtype != object and not _is_pandas_own(column.dtype):
         with suppress(pa.ArrowException):
             array = pa.array(column)
             return arrow_cells(array if isinstance(array, pa.ChunkedArray) else pa.chunked_array([array]))
     return _unpacked(column.astype(object).where(column.notna(), None).tolist())
+
+
+def _is_pandas_own(kind: Any) -> bool:
+    """Intervals and periods, also as categories. pyarrow would give their storage, and not what they print as."""
+    categories = getattr(kind, "categories", None)
+    return str(kind if categories is None else categories.dtype).startswith(("interval", "period"))
 
 
 def _unpacked(cells: list[Any]) -> list[Any]:

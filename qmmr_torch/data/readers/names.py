@@ -4,6 +4,8 @@ import functools
 import re
 import unicodedata
 
+from qmmr_torch.errors import advice
+
 # For each role, the first of these that is present. A role without any is never assumed.
 DEFAULT_NAMES: dict[str, tuple[str, ...]] = {
     "episode": ("episode", "episode_id", "episode_index", "trajectory", "trajectory_id", "traj_id"),
@@ -11,6 +13,7 @@ DEFAULT_NAMES: dict[str, tuple[str, ...]] = {
     "time": (),
     "cluster": (),
     "weight": (),
+    "covariate": (),
     "reward": ("reward", "rewards"),
     "terminated": ("terminated", "terminals", "terminal", "terminations", "is_terminal"),
     "truncated": ("truncated", "timeouts", "timeout", "truncations"),
@@ -103,14 +106,15 @@ def hints_at(name: str, *kinds: str) -> bool:
 def default_names(names: list[str]) -> dict[str, tuple[str, ...]]:
     """`DEFAULT_NAMES`, with those of the library whose layout these columns have."""
     present = {words(name): name for name in names}
+    flagged = {"next_done", "next_terminated"} & set(present)
+    # Beside a reward, next_reward or nextReward is a helper column, unless a whole group such as next.* is there.
     if "next_reward" in present and (
-        not {"reward", "rewards"} & set(present) or plain(present["next_reward"]) != "next_reward"
+        not {"reward", "rewards"} & set(present) or (flagged and re.search(r"[./,]", present["next_reward"]))
     ):
         separator = plain(present["next_reward"]).removeprefix("next").removesuffix("reward")
         own = {role: tuple(present.get(name, name) for name in known) for role, known in TORCHRL_NAMES.items()}
         own["episode"] += DEFAULT_NAMES["episode"]
         own["next_observation"] += (f"next{separator}observation{separator}*",)
-        flagged = {"next_done", "next_terminated"} & set(present)
         return DEFAULT_NAMES | (own if flagged else {"reward": own["reward"]})
     if "terminateds" in present or {"eps_id", "dones"} <= set(present):
         return {role: known + RLLIB_NAMES.get(role, ()) for role, known in DEFAULT_NAMES.items()}
@@ -131,5 +135,5 @@ def matching(pattern: str, names: list[str]) -> list[str]:
 
 
 def mapping(**roles: object) -> str:
-    """Advice on `columns`, as valid Python, which the command line turns into overrides."""
-    return f"columns={roles!r}"
+    """Advice on `columns`."""
+    return advice(columns=roles)

@@ -106,7 +106,7 @@ def _from_cells(steps: Steps, roles: Roles, options: Options, twins: list[str] |
         ends += end
     bare = is_bare("observation", roles, options)
     values, finals = joined(states, bare), joined(ends, bare) if ends else None
-    layout = known.layout or _space(states, ends, values.shape[1:], roles)
+    layout = known.layout or space_of(states, ends, values.shape[1:], roles)
     if values.dtype.kind != "f" and values.ndim <= 2:
         # As if read from text: real entries are floats however they were typed, and categories become integers later.
         values, finals = values.astype(np.float64), None if finals is None else finals.astype(np.float64)
@@ -144,7 +144,7 @@ def _or(values: np.ndarray, fallback: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(values), fallback, values)
 
 
-def _space(states: list[Variable], ends: list[Variable], shape: tuple[int, ...], roles: Roles) -> Space:
+def space_of(states: list[Variable], ends: list[Variable], shape: tuple[int, ...], roles: Roles) -> Space:
     """Decide by the values, never by how they were typed, so that 1.0 saved as 1 changes nothing."""
     if len(shape) > 1:
         values = states[0].values

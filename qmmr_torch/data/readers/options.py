@@ -6,14 +6,14 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from qmmr_torch.data.readers.names import DEFAULT_NAMES, HINTS, default_names, hints_at, mapping, matching, plain
+from qmmr_torch.data.readers.names import DEFAULT_NAMES, HINTS, default_names, hints_at, mapping, matching, plain, words
 from qmmr_torch.errors import InputError
 
 Roles = dict[str, list[str]]
 
 REQUIRED = ("observation", "action", "reward")
 TYPES = ("categorical", "continuous")
-SEVERAL = ("observation", "next_observation", "action", "target_prob", "action_mask", *TYPES)
+SEVERAL = ("observation", "next_observation", "action", "target_prob", "action_mask", "covariate", *TYPES)
 ROLES = (*DEFAULT_NAMES, *TYPES)
 ENDS = ("terminated", "truncated", "first_terminal")
 MOST_LISTED = 30
@@ -31,6 +31,7 @@ class Options:
     encoding: str | None = None
     missing: str | None = None
     sheet: str | None = None
+    censored: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.columns, Mapping):
@@ -41,6 +42,8 @@ class Options:
             raise InputError(f"ends must be {_listed(ENDS)} or a time limit in steps, not {self.ends!r}.")
         if self.missing not in (None, "keep", "previous"):
             raise InputError(f"missing must be 'keep' or 'previous', not {self.missing!r}.")
+        if not isinstance(self.censored, bool):
+            raise InputError(f"censored must be True or False, not {self.censored!r}.")
         if self.decimal not in (None, ".", ","):
             raise InputError(f"decimal must be '.' or ',', not {self.decimal!r}.")
         try:
@@ -68,16 +71,21 @@ class Options:
         """Whether the user said nothing about these roles: neither a column, nor None."""
         return not any(role in self.columns for role in roles)
 
+    def defaults(self, names: list[str]) -> dict[str, tuple[str, ...]]:
+        """Each role's default names. If the user names another reward, next_reward is no sign of TorchRL."""
+        other = self.given("reward") and "next_reward" not in map(words, self.given("reward"))
+        return default_names([*names, "reward"] if other else names)
+
     def matches(self, role: str, names: list[str]) -> list[str]:
         """The names that may fill a role, before any other role has claimed them."""
-        patterns = self.given(role) or default_names(names)[role]
+        patterns = self.given(role) or self.defaults(names)[role]
         return [name for pattern in patterns for name in matching(pattern, names)]
 
     def resolve(self, names: list[str], groups: Sequence[str] = ()) -> Roles:
         """Find the columns of each role that has any. The name of one of the `groups` stands for all its columns."""
         found = {role: self._given_columns(role, names, groups) for role in self.columns}
         claimed = {name for role in found if role not in TYPES for name in found[role]}
-        for role, patterns in default_names(names).items():
+        for role, patterns in self.defaults(names).items():
             if role in found or (role == "next_observation" and "observation" in self.columns):
                 continue
             # action_prob, which some loggers write, is no part of the action.

@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -19,13 +19,26 @@ NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 def files_in(folder: Path) -> list[Path]:
     """The files below a folder, with part.2 before part.10. Writers hide their own records behind _ or a dot."""
-    names = [path.relative_to(folder) for path in folder.rglob("*") if path.is_file()]
-    names = [name for name in names if not any(part.startswith(("_", ".")) for part in name.parts)]
+    names = [path.relative_to(folder) for path in _below(folder, {folder.resolve()})]
 
     def key(name: Path) -> list[Any]:
         return [int(piece) if index % 2 else piece for index, piece in enumerate(re.split(r"(\d+)", name.as_posix()))]
 
     return [folder / name for name in sorted(names, key=key)]
+
+
+def _below(folder: Path, seen: set[Path]) -> Iterator[Path]:
+    """Links are followed, as tools for data versions make them, but never into a folder that is read already."""
+    for path in sorted(folder.iterdir(), key=lambda path: (path.is_symlink(), path)):
+        if path.name.startswith(("_", ".")):
+            continue
+        if not path.exists():
+            raise InputError(f"{path} links to {path.readlink()}, which is not there. Fetch it, or remove the link.")
+        if path.is_file():
+            yield path
+        elif path.is_dir() and path.resolve() not in seen:
+            seen.add(path.resolve())
+            yield from _below(path, seen)
 
 
 def joined_parts(folder: Path, paths: list[Path], read: Callable[[Path], Table]) -> Table:

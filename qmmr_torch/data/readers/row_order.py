@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 from qmmr_torch.data.assembly import lengths_between
-from qmmr_torch.data.readers.cells import Cells
+from qmmr_torch.data.readers.cells import Cells, empty_rows
 from qmmr_torch.data.readers.endings import FLAGS, lengths_from_flags
 from qmmr_torch.data.readers.names import mapping
 from qmmr_torch.data.readers.options import Options, Roles
@@ -17,9 +17,16 @@ from qmmr_torch.errors import InputError
 BOUNDARIES = ("episode", "first", "final_row", *FLAGS)  # without any of these roles, each row is an episode
 
 
-def read_flags(table: Table, roles: Roles) -> dict[str, np.ndarray]:
-    """The end flags that the table has."""
-    return {role: Cells(table, roles[role][0]).flags() for role in FLAGS if role in roles}
+def read_flags(table: Table, roles: Roles, options: Options) -> dict[str, np.ndarray]:
+    """The end flags that the table has. The row in which an episode was lost may leave them empty."""
+    flags = {}
+    for role in (role for role in FLAGS if role in roles):
+        name, filled = roles[role][0], np.ones(table.rows, bool)
+        if options.censored:
+            filled = ~(empty_rows(table, name) & empty_rows(table, roles["reward"][0]))
+        flags[role] = np.zeros(table.rows, bool)
+        flags[role][filled] = Cells(table.take(filled), name).flags() if filled.any() else False
+    return flags
 
 
 def sort_into_episodes(
@@ -101,7 +108,7 @@ def _marked_lengths(table: Table, roles: Roles, options: Options) -> np.ndarray:
         return lengths_between(np.append(Cells(table, roles["first"][0]).flags()[1:], True))
     if "final_row" in roles:
         return lengths_between(Cells(table, roles["final_row"][0]).flags())
-    return lengths_from_flags(read_flags(table, roles), options.ends)
+    return lengths_from_flags(read_flags(table, roles, options), options.ends)
 
 
 def _order(episodes: np.ndarray, keys: np.ndarray | None) -> np.ndarray | None:

@@ -1,6 +1,6 @@
 """Named columns with one row a step, whatever file or object they came from."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -41,6 +41,7 @@ class Table:
         keyed: whether the columns are the keys of records, whose order a writer is free to change.
         unordered_parts: the row where each file starts, if the source is several files in no known order.
         index: the rows in use; None for all of them, in the source's order.
+        borrowed: for a column whose cells belong to other rows, the source's row from which each takes its own.
     """
 
     names: list[str]
@@ -57,6 +58,7 @@ class Table:
     unordered_parts: np.ndarray | None = None
     findings: Findings = field(default_factory=Findings)
     index: np.ndarray | None = None
+    borrowed: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def rows(self) -> int:
@@ -68,6 +70,14 @@ class Table:
         if rows.dtype == bool:
             return self if rows.all() else self.take(np.flatnonzero(rows))
         return replace(self, index=self.source_rows(rows))
+
+    def borrow(self, names: Sequence[str], rows: np.ndarray, donors: np.ndarray) -> "Table":
+        """The table in which some rows have, in these columns, the cells of the `donors`. Nothing is fetched."""
+        borrowed = dict(self.borrowed)
+        for name in names if len(rows) else ():
+            borrowed[name] = origins = borrowed[name].copy() if name in borrowed else np.arange(self.length)
+            origins[self.source_rows(rows)] = origins[self.source_rows(donors)]
+        return replace(self, borrowed=borrowed)
 
     def source_rows(self, rows: np.ndarray) -> np.ndarray:
         """The positions in the source of some rows in use."""
@@ -92,16 +102,17 @@ class Table:
         count = len(cells) if hasattr(cells, "__len__") and getattr(cells, "ndim", 1) > 0 else 0
         if count != self.length:
             raise InputError(f"Columns must be equally long, but {name!r} has {count:,} rows, not {self.length:,}.")
-        if self.index is None:
+        if (index := self._origins(name)) is None:
             return cells
         if isinstance(cells, pa.ChunkedArray):
-            return cells.take(self.index)
-        return cells[self.index] if isinstance(cells, np.ndarray) else [cells[row] for row in self.index.tolist()]
+            return cells.take(index)
+        return cells[index] if isinstance(cells, np.ndarray) else [cells[row] for row in index.tolist()]
 
     def arrays(self, name: str, layout: "Layout | None", role: str) -> Any:
         """A `typed` column as arrays, nested and shaped like `layout`."""
         arrays = arrange(rows_as_list(self.fetch(name), self.length, layout), layout, role, self.length)
-        return arrays if self.index is None else map_leaves(lambda leaf: leaf[self.index], arrays)
+        index = self._origins(name)
+        return arrays if index is None else map_leaves(lambda leaf: leaf[index], arrays)
 
     def holds_arrays(self, names: list[str]) -> bool:
         """Whether these columns are to be read with `arrays`, and not cell by cell."""
@@ -114,4 +125,10 @@ class Table:
 
     def error(self, row: int, name: str, problem: str) -> InputError:
         """The error for one cell."""
-        return InputError(f"At {self.place(row)}, column {name!r}: {problem}")
+        index = self._origins(name)
+        return InputError(f"At {self.locate(int(row if index is None else index[row]))}, column {name!r}: {problem}")
+
+    def _origins(self, name: str) -> np.ndarray | None:
+        if name not in self.borrowed:
+            return self.index
+        return self.borrowed[name] if self.index is None else self.borrowed[name][self.index]

@@ -7,19 +7,23 @@ import numpy as np
 
 from qmmr_torch.data.arrays import as_tensor
 from qmmr_torch.data.chaining import chain_warnings
+from qmmr_torch.data.cutting import with_final_rows, without_last_steps
 from qmmr_torch.data.episodes import Episodes, assemble
 from qmmr_torch.data.readers import fillers
 from qmmr_torch.data.readers.actions import Choices, read_choices, read_masks
 from qmmr_torch.data.readers.behavior import behavior_log_prob
 from qmmr_torch.data.readers.cells import Cells
+from qmmr_torch.data.readers.covariates import read_covariates
 from qmmr_torch.data.readers.endings import FLAGS, which_terminated
 from qmmr_torch.data.readers.fillers import Steps
+from qmmr_torch.data.readers.losses import empty_reward_advice, find_losses
 from qmmr_torch.data.readers.observations import States, read_states
 from qmmr_torch.data.readers.options import TYPES, Options, Roles
 from qmmr_torch.data.readers.row_order import BOUNDARIES, identifiers, read_flags, sort_into_episodes
 from qmmr_torch.data.readers.suspects import Context, suspect_warnings
 from qmmr_torch.data.readers.table import Table
 from qmmr_torch.data.readers.times import holds_times
+from qmmr_torch.data.readers.variables import Variable
 from qmmr_torch.data.reading import Column, Reading
 from qmmr_torch.data.sampling import checked_clusters, checked_weights, cluster_codes
 from qmmr_torch.data.spaces import leaves
@@ -32,7 +36,6 @@ KINDS = {
     "time": "times",
     "next_observation": "like the observation",
 }
-NO_REWARD = "Write 0 where no reward came. If the row holds only a final observation, pass columns={'final_row': ...}."
 
 
 def read_table(
@@ -50,14 +53,16 @@ def read_table(
     grouped = lengths is not None or bool(set(BOUNDARIES) & set(roles))
     try:
         steps = _steps(table, roles, options, lengths)
-        terminated = np.ones(len(steps.lengths), bool)
+        steps, losses = find_losses(steps, roles) if options.censored else (steps, None)
+        rewards = Cells(steps.table, roles["reward"][0], advice=empty_reward_advice()).scalars()
+        lost = np.zeros(len(steps.lengths), bool) if losses is None else losses.lost
+        terminated = ~lost
         if grouped:
-            terminated = which_terminated(steps.lengths, steps.flags, options.ends, steps.table.place)
+            terminated &= which_terminated(steps.lengths, steps.flags, options.ends, steps.table.place, lost)
     except InputError as error:
         raise InputError(f"{error}{fillers.unused_buffer_hint(table, roles)}") from error
     finals = finals if steps.table.rows == table.rows else None
     table, lengths, place = steps.table, steps.lengths, steps.table.place
-    rewards = Cells(table, roles["reward"][0], advice=NO_REWARD).scalars()
     states, choices = read_states(steps, roles, options, finals), read_choices(table, roles, options)
     behavior = {role: Cells(table, roles[role][0]).scalars() for role in roles if role.startswith("behavior")}
     episodes = assemble(
@@ -79,10 +84,17 @@ def read_table(
     if choices.target is not None:
         episodes = replace(episodes, target_probabilities=as_tensor(choices.target))
     episodes = _with_masks(episodes, table, roles, options, choices)
+    covariates = read_covariates(table, roles)
+    episodes = replace(episodes, **covariates.fields)
     variables = [*states.variables, *choices.variables]
     context = Context(table, roles, options, lengths, terminated, grouped, leaves(states.values)[0], rewards, variables)
     warnings = [*suspect_warnings(context), *_row_warnings(steps, roles, options, states, choices, context)]
-    return _with_reading(episodes, context, [*warnings, *table.findings.warnings])
+    episodes = _with_reading(episodes, context, covariates.variables, [*warnings, *table.findings.warnings])
+    if losses is not None:
+        return replace(without_last_steps(episodes, losses.seen, losses.acted), lost=as_tensor(losses.lost))
+    if episodes.covariates is not None and episodes.final_observations is not None:
+        return with_final_rows(episodes, lost, lengths, lost)  # final states keep the last row's covariates
+    return episodes
 
 
 def _steps(table: Table, roles: Roles, options: Options, lengths: np.ndarray | None) -> Steps:
@@ -95,7 +107,7 @@ def _steps(table: Table, roles: Roles, options: Options, lengths: np.ndarray | N
     if "step" in roles and "time" not in roles and holds_times(Cells(table, roles["step"][0])):
         roles["time"] = roles.pop("step")
     table, lengths = sort_into_episodes(table, roles, options, lengths)
-    steps = Steps(table, lengths, read_flags(table, roles))
+    steps = Steps(table, lengths, read_flags(table, roles, options))
     if name := fillers.rlds_final_column(steps, roles, options):
         roles["final_row"] = [name]
     if "final_row" in roles:
@@ -151,16 +163,17 @@ def _row_warnings(
     return warnings
 
 
-def _with_reading(episodes: Episodes, context: Context, warnings: list[str]) -> Episodes:
+def _with_reading(episodes: Episodes, context: Context, covariates: list[Variable], warnings: list[str]) -> Episodes:
     table, roles = context.table, context.roles
     firsts = context.lengths.cumsum() - context.lengths
     ids, labels = identifiers(Cells(table.take(firsts), roles["episode"][0])) if "episode" in roles else (None, [])
-    others = [role for role in roles if role not in ("observation", "action", *TYPES)]
+    others = [role for role in roles if role not in ("observation", "action", "covariate", *TYPES)]
+    variables = [*context.variables, *covariates]
     columns = [Column(name, role, KINDS.get(role, "numbers")) for role in others for name in roles[role]]
     observations = [*leaves(episodes.observations), *leaves(episodes.final_observations)]
     names = roles.get("observation", [])
     reading = Reading(
-        (*(variable.column for variable in context.variables), *columns),
+        (*(variable.column for variable in variables), *columns),
         tuple(context.ignored),
         tuple(table.findings.notes),
         tuple(labels),
@@ -171,7 +184,7 @@ def _with_reading(episodes: Episodes, context: Context, warnings: list[str]) -> 
     return replace(
         episodes,
         source_rows=None if table.index is None else as_tensor(table.index),
-        categories={each.name.strip(): each.labels for each in context.variables if each.labels is not None},
+        categories={each.name.strip(): each.labels for each in variables if each.labels is not None},
         episode_ids=None if ids is None else as_tensor(ids),
         first_lines=as_tensor(table.line_numbers(firsts)),
         reading=reading,
