@@ -7,15 +7,15 @@ from dataclasses import dataclass
 from qmmr_torch.benchmark import tables
 from qmmr_torch.benchmark.records import Folder, Outcome, Record
 from qmmr_torch.benchmark.tables import number, percent
-from qmmr_torch.benchmark.tasks.trained import ENVIRONMENTS, KEPT_ASIDE, KINDS
+from qmmr_torch.benchmark.tasks.trained import ENVIRONMENTS, KINDS, MAIN
 
 Truths = dict[str, dict[str, tuple[float, float]]]
 """Each true value and its standard error, by environment and then by target."""
 
-_MAIN = [name for name in ENVIRONMENTS if name not in KEPT_ASIDE]
+_FURTHER = [name for name in ENVIRONMENTS if name not in MAIN]
 _LEGEND = (
     "An environment's *score* is the mean absolute error of its evaluations, as a share of the spread of its true "
-    "values, and *mean* is the mean of the three scores. *Evaluations* counts those that gave an answer. *Reliable "
+    "values, and *mean* is the mean of the scores. *Evaluations* counts those that gave an answer. *Reliable "
     "misses* are the evaluations marked reliable whose 95% interval lies more than two standard errors from the true "
     "value. *Half-width* is the median, as a share of the spread. *Seconds* are the mean for one policy."
 )
@@ -94,7 +94,7 @@ def report(folder: Folder, groups: tables.Groups) -> list[str]:
     }
     parts = ["# Trained agents", _LEGEND]
     for size in sorted({record.episodes for record in records}, reverse=True):
-        for title, environments in (("Scores", _MAIN), ("Kept aside", list(KEPT_ASIDE))):
+        for title, environments in (("Scores", list(MAIN)), ("Further environments", _FURTHER)):
             if chosen := [each for each in records if each.episodes == size and _environment(each) in environments]:
                 parts += [f"## {tables.title(title, size)}", _summary(chosen, truths, environments)]
     parts += ["## True values", *(_true_values(name, values) for name, values in truths.items())]
@@ -107,11 +107,11 @@ def report(folder: Folder, groups: tables.Groups) -> list[str]:
 
 
 def _summary(records: list[Record], truths: Truths, environments: list[str]) -> str:
-    rows = []
+    rows, per_seed = [], sum(len(ENVIRONMENTS[name].targets(kind)) for name in environments for kind in KINDS)
     for name in sorted({record.estimator for record in records}, key=tables.estimator_order):
         own = [record for record in records if record.estimator == name]
         found, seeds = evaluations(own, truths), sorted({record.seed for record in own})
-        result, whole = score(found, environments), 6 * len(environments) * len(seeds)
+        result, whole = score(found, environments), per_seed * len(seeds)
         answered = [record for record in own if record.outcomes]
         spent = sum(record.seconds for record in answered), sum(record.cpu_seconds for record in answered)
         rows.append(

@@ -1,4 +1,4 @@
-"""The trained-agent benchmark: six evaluations an environment, from logs of one agent and of four."""
+"""The trained-agent benchmark: two evaluations from logs of one agent, and one for each agent from logs of all."""
 
 import itertools
 from pathlib import Path

@@ -17,11 +17,13 @@ from qmmr_torch.baselines import BASELINES, Estimate, critic, model_based, neura
 from qmmr_torch.baselines.problem import Problem
 from qmmr_torch.baselines.registry import solve
 from qmmr_torch.benchmark.d3rlpy_fqe import d3rlpy_fqe, import_d3rlpy
+from qmmr_torch.benchmark.doubleml_apo import doubleml_apo, import_doubleml
 from qmmr_torch.benchmark.records import Outcome
 from qmmr_torch.data.episodes import Episodes
 from qmmr_torch.errors import InputError
 
-OTHERS = {**BASELINES, "model_based": model_based, "d3rlpy": d3rlpy_fqe}
+OTHERS = {**BASELINES, "model_based": model_based, "d3rlpy": d3rlpy_fqe, "doubleml": doubleml_apo}
+_IMPORTS = {"d3rlpy": import_d3rlpy, "doubleml": import_doubleml}
 BUILT_IN: dict[str, dict[str, Any]] = {
     "qmmr": {},
     "qmmr_stationary": {"stationary": True},
@@ -67,7 +69,7 @@ class Trial:
 
 @dataclass(frozen=True)
 class Estimator:
-    """A `kind` of estimator, which is "qmmr", "d3rlpy" or a baseline's name, with keyword arguments for it."""
+    """A `kind` of estimator, which is "qmmr" or a name in `OTHERS`, with keyword arguments for it."""
 
     name: str
     kind: str
@@ -82,7 +84,7 @@ class Estimator:
         """Plain values, defaults included, so that a changed default also makes earlier records stale."""
         parameters = inspect.signature(self.function).parameters
         defaults = {name: each.default for name, each in parameters.items() if name not in _SET_BY_THE_BENCHMARK}
-        return {"estimator": self.kind, "release": _release(), **_describe(defaults | self.options)}
+        return {"estimator": self.kind, "release": _release(self.kind), **_describe(defaults | self.options)}
 
     def __call__(self, trial: Trial) -> dict[str, Outcome]:
         if self.kind != "qmmr":
@@ -97,7 +99,15 @@ class Estimator:
         else:
             results = {name: self.function(episodes, each, **options) for name, each in trial.policies.items()}
         return {
-            name: Outcome(each.estimate, each.interval, each.bound, each.reliable, list(each.warnings))
+            name: Outcome(
+                each.estimate,
+                each.interval,
+                each.bound,
+                each.reliable,
+                list(each.warnings),
+                each.standard_error,
+                dict(each.settings),
+            )
             for name, each in results.items()
         }
 
@@ -128,16 +138,16 @@ def make_estimator(name: str, variants: Mapping[str, Any] | None = None) -> Esti
         raise InputError(
             f"The variant {name} cannot set {', '.join(unknown)}. It may set: {', '.join(allowed) or '-'}."
         )
-    if kind == "d3rlpy":
-        import_d3rlpy()  # a missing library is an error now, and no refusal to record
+    if kind in _IMPORTS:
+        _IMPORTS[kind]()  # a missing library is an error now, and no refusal to record
     return estimator
 
 
-def _release() -> str:
-    try:
-        return importlib.metadata.version("qmmr-torch")
-    except importlib.metadata.PackageNotFoundError:
-        return "unknown"
+def _release(kind: str) -> str:
+    """The version of the code that does the estimating."""
+    if kind == "doubleml":
+        return ", ".join(f"{name} {importlib.metadata.version(name)}" for name in ("doubleml", "lightgbm"))
+    return qmmr_torch.__version__
 
 
 def _describe(value: Any) -> Any:

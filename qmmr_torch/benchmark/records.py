@@ -2,7 +2,9 @@
 
 import hashlib
 import json
+import sys
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, Protocol
@@ -10,18 +12,23 @@ from typing import Any, Protocol
 from qmmr_torch.errors import InputError
 from qmmr_torch.files import write_text
 
-VERSION = 1
+VERSION = 2  # 1 lacks an outcome's standard error and settings
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """An estimator's answer for one policy. `reliable` is None if it gives no verdict."""
+    """An estimator's answer for one policy. `reliable` is None if it gives no verdict.
+
+    `settings` are the result's own, with what it chose from the data.
+    """
 
     estimate: float
     interval: tuple[float, float] | None = None
     bound: float | None = None
     reliable: bool | None = None
     warnings: list[str] = field(default_factory=list)
+    standard_error: float | None = None
+    settings: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -103,8 +110,40 @@ class Folder:
         stored = _read(self._truth_path(task, policy))
         return stored["value"], stored["error"]
 
+    def save_facts(self, family: str, seed: int, facts: dict[str, Any]) -> None:
+        """Store a generated problem's true value, and what else the tables need to know of it."""
+        _write(self._truth_path(family, f"seed{seed}"), facts)
+
+    def has_facts(self, family: str, seed: int) -> bool:
+        return self._truth_path(family, f"seed{seed}").exists()
+
+    def facts(self, family: str, seed: int) -> dict[str, Any]:
+        return _read(self._truth_path(family, f"seed{seed}"))
+
     def _truth_path(self, task: str, policy: str) -> Path:
         return self.path / "truth" / f"{task}-{policy}.json"
+
+
+@contextmanager
+def claim(path: Path) -> Iterator[bool]:
+    """Whether no other process is making this file. The claim ends with the process, however that ends."""
+    if sys.platform == "win32":  # there two processes may both make it, which only costs time
+        yield True
+        return
+    import fcntl
+
+    marker = path.with_name(f".{path.name}.claim")
+    marker.parent.mkdir(parents=True, exist_ok=True)
+    with marker.open("w") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            yield not isinstance(error, BlockingIOError)  # some network file systems have no locks
+            return
+        try:
+            yield True
+        finally:
+            marker.unlink(missing_ok=True)
 
 
 def _write(path: Path, content: dict[str, Any]) -> None:
@@ -117,6 +156,8 @@ def _read(path: Path) -> dict[str, Any]:
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot read {path} ({error}). Delete it, and run the benchmark again.") from error
     version = content.pop("version", None) if isinstance(content, dict) else None
-    if version != VERSION:
-        raise InputError(f"{path} has format version {version}, and this release reads {VERSION}. Use another folder.")
+    if version not in range(1, VERSION + 1):
+        raise InputError(
+            f"{path} has format version {version}, and this release reads up to {VERSION}. Use another folder."
+        )
     return content

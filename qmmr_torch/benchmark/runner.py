@@ -4,12 +4,14 @@ import itertools
 import platform
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache, partial
+from pathlib import Path
 
 import torch
 from tqdm import tqdm
 
 from qmmr_torch.benchmark.estimators import Estimator, Trial, clock
-from qmmr_torch.benchmark.records import Folder, Record
+from qmmr_torch.benchmark.records import Folder, Record, claim
 from qmmr_torch.benchmark.tasks import make_task
 from qmmr_torch.benchmark.tasks.task import Policy
 from qmmr_torch.errors import InputError
@@ -73,12 +75,18 @@ def fill_records(folder: Folder, plan: Plan, own_sizes: dict[str, int], make: Ca
     homes = {each.name: folder.adopt(each.name, each.settings) for each in plan.estimators}
     datasets = itertools.product(plan.seeds, plan.sizes, own_sizes)
     for seed, size, name in tqdm(datasets, total=len(plan.seeds) * len(plan.sizes) * len(own_sizes), disable=None):
-        size, trial = size or own_sizes[name], None
+        size = size or own_sizes[name]
+        trial = cache(partial(make, name, size, seed))
         for estimator in plan.estimators:
-            path = folder.place(homes[estimator.name], name, size, seed)
-            if plan.rerun or not path.exists():
-                trial = trial or make(name, size, seed)
-                folder.save(path, _measure(estimator, name, trial), estimator.settings)
+            fill_record(folder.place(homes[estimator.name], name, size, seed), estimator, name, trial, plan.rerun)
+
+
+def fill_record(path: Path, estimator: Estimator, task: str, trial: Callable[[], Trial], rerun: bool) -> None:
+    """Make one record, unless it exists or another process is making it."""
+    if rerun or not path.exists():
+        with claim(path) as mine:
+            if mine and (rerun or not path.exists()):
+                Folder.save(path, _measure(estimator, task, trial()), estimator.settings)
 
 
 def _measure(estimator: Estimator, task: str, trial: Trial) -> Record:

@@ -37,7 +37,10 @@ _MODES = {
         ("cartpole", "pendulum", "frozenlake", "sepsis", "acrobot"),
         ("qmmr", "qmmr_stationary", "baselines"),
     ),
-    "agents": _Mode("agents", ("hopper", "halfcheetah", "lunarlander"), seeds=3, rollouts=400, keys=("agents",)),
+    "agents": _Mode(
+        "agents", ("hopper", "halfcheetah", "lunarlander", "walker2d"), seeds=3, rollouts=400, keys=("agents",)
+    ),
+    "families": _Mode("families.mode", ("tables", "records"), seeds=200, keys=("peers", "growth")),
     "ranking": _Mode("ranking", ("cartpole", "frozenlake")),
     "risk": _Mode("risk", ("all",), rollouts=100_000),
     "situations": _Mode("situations", ("all",), keys=("value_network",)),

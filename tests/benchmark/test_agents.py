@@ -68,8 +68,8 @@ def test_a_run_stores_its_logs_and_scores_six_evaluations(clone, tmp_path, monke
             values.append(folder.truth("lunarlander", name)[0])
             errors.append(abs(outcome.estimate - values[-1]))
     row = next(line for line in capsys.readouterr().out.splitlines() if line.startswith("| on_policy"))
-    score, _, evaluations = (cell.strip(" %") for cell in row.split("|")[5:8])
-    assert (float(score), evaluations) == (pytest.approx(100 * np.mean(errors) / np.ptp(values), abs=0.5), "6 of 18")
+    score, _, evaluations = (cell.strip(" %") for cell in row.split("|")[6:9])
+    assert (float(score), evaluations) == (pytest.approx(100 * np.mean(errors) / np.ptp(values), abs=0.5), "6 of 24")
 
 
 def test_real_actions_get_normal_noise_and_are_logged_clipped(tmp_path):

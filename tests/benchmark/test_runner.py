@@ -107,7 +107,7 @@ def test_records_of_other_settings_are_never_mixed_in(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("text", "message"), [("{", "Cannot read"), ('{"version": 2}', "version 2"), ('{"version": 1}', "not a whole")]
+    ("text", "message"), [("{", "Cannot read"), ('{"version": 3}', "version 3"), ('{"version": 1}', "not a whole")]
 )
 def test_a_damaged_record_is_named(tmp_path, text, message):
     fill(Folder(tmp_path), plan("pdis", seeds=[0]))

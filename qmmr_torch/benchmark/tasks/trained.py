@@ -31,7 +31,7 @@ KINDS = ("single", "mixed")
 
 @dataclass(frozen=True)
 class Environment:
-    """Where four agents run today, and the earlier version that they were trained on."""
+    """Where some agents run today, and the earlier version that they were trained on."""
 
     name: str
     trained_on: str
@@ -51,8 +51,11 @@ ENVIRONMENTS = {
     "halfcheetah": Environment("HalfCheetah-v5", "HalfCheetah-v3", "mujoco", _ROBOT_ALGORITHMS),
     "lunarlander": Environment("LunarLander-v3", "LunarLander-v2", "Box2D", ("dqn", "ppo", "a2c", "trpo")),
     "walker2d": Environment("Walker2d-v5", "Walker2d-v3", "mujoco", _ROBOT_ALGORITHMS),
+    "lunarlandercontinuous": Environment(
+        "LunarLanderContinuous-v3", "LunarLanderContinuous-v2", "Box2D", ("ppo", "trpo", "a2c")
+    ),
 }
-KEPT_ASIDE = ("walker2d",)  # while the defaults were chosen
+MAIN = ("hopper", "halfcheetah", "lunarlander", "walker2d")  # whose mean is the headline score
 
 
 @dataclass(frozen=True, eq=False)
