@@ -11,6 +11,7 @@ from qmmr_torch.errors import InputError
 from qmmr_torch.estimator.request import Request
 from qmmr_torch.estimator.running import run_request
 from qmmr_torch.evaluation import evaluate
+from qmmr_torch.levels.augmenting import prepared
 from qmmr_torch.monitoring import default_observers
 from qmmr_torch.results.result import Comparison
 from qmmr_torch.uncertainty.assessment import difference
@@ -26,7 +27,14 @@ def compare(episodes: Episodes, policies: Mapping[str, object], **settings: Any)
         raise InputError('compare needs at least one policy, in a dict by name: {"name": policy, ...}.')
     arguments = inspect.signature(evaluate).bind(episodes, None, **settings)
     arguments.apply_defaults()
-    run, found = run_request(Request(**arguments.kwargs), episodes, dict(policies), default_observers)
+    request, found = Request(**arguments.kwargs), dict[str, Any]()
+    by_state: dict[object, dict[str, object]] = {}
+    for name, policy in policies.items():
+        state = prepared(episodes, policy)[0] if isinstance(episodes, Episodes) and len(episodes) else None
+        by_state.setdefault(state, {})[name] = policy
+    for alike in by_state.values():
+        run, assessed = run_request(request, episodes, alike, default_observers)
+        found |= assessed
     estimates = {name: each.result.estimate for name, each in found.items()}
     ranking = sorted(found, key=lambda name: math.inf if math.isnan(estimates[name]) else -estimates[name])
     differences = {(one, other): difference(run, found[one], found[other]) for one, other in permutations(ranking, 2)}

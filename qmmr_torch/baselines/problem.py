@@ -1,6 +1,7 @@
 """The logs and the target as the baselines see them, one step at a time, and the estimate that they return."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,6 +12,7 @@ from torch import Tensor
 from qmmr_torch.data.episodes import Episodes
 from qmmr_torch.data.spaces import Observations, leaves, map_leaves
 from qmmr_torch.errors import InputError
+from qmmr_torch.levels.augmenting import prepared
 from qmmr_torch.levels.devices import resolve_device
 from qmmr_torch.levels.settings import check_count, check_number, resolve_horizon
 from qmmr_torch.policies.target import Target
@@ -88,7 +90,12 @@ class Problem:
         self.discount, self.confidence = float(discount), float(confidence)
         self.horizon = resolve_horizon(episodes, horizon)
         self.steps = range(min(self.horizon, int(episodes.lengths.max())))
+        # A policy that cannot be used fails again in `target`, which not every baseline needs.
+        with suppress(InputError):
+            self.episodes, self.policy = prepared(episodes, policy, masks=False)
         self.device, self.shared = resolve_device(device), {} if shared is None else shared
+        if self.episodes is not episodes:
+            self.shared = self.shared.setdefault("by state", {}).setdefault(self.episodes, {})
         weights = episodes.weights
         weights = torch.ones(len(episodes), dtype=torch.float64, device="cpu") if weights is None else weights
         self.sample_weights = (weights / weights.mean()).to(self.device)  # [episodes]

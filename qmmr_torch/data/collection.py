@@ -2,7 +2,7 @@
 
 import itertools
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
@@ -15,7 +15,7 @@ from qmmr_torch.data.layouts import as_action_space
 from qmmr_torch.data.simulators import Copies, Vector, simulator_for
 from qmmr_torch.data.spaces import Space, leaves, map_leaves
 from qmmr_torch.errors import InputError
-from qmmr_torch.policies.protocol import NoDensity, as_policy, seeded
+from qmmr_torch.policies.protocol import NoDensity, Policy, as_policy, seeded
 
 MAX_OPEN_ENDED_STEPS = 10_000
 
@@ -27,7 +27,8 @@ def collect(env: Any, behavior: Any, *, episodes: int = 1000, horizon: int | Non
 
     Episodes start together in waves and all run to their end, so short ones are not favored, and the policy gets
     batches that share one `step`. An episode is cut after `horizon` steps, which for an id replaces the registered
-    time limit. Continuous actions are logged as sampled, and clipped to their bounds for the environment.
+    time limit. Continuous actions are logged as sampled, and clipped to their bounds for the environment. A policy's
+    memory starts anew with each episode, and is not logged.
     """
     episodes, seed = _whole("episodes", episodes, 1), _whole("seed", seed, 0)
     horizon = None if horizon is None else _whole("horizon", horizon, 1)
@@ -74,15 +75,19 @@ def collect(env: Any, behavior: Any, *, episodes: int = 1000, horizon: int | Non
 
 
 def _wave(
-    simulator: Copies | Vector, policy: Callable, space: Space, observations: Any, first: int, horizon: int | None
+    simulator: Copies | Vector, policy: Policy, space: Space, observations: Any, first: int, horizon: int | None
 ) -> Iterator[tuple[Record, Record | None]]:
     """Yield each step of the episodes that start at `observations`, and the endings that it brought."""
     running = np.arange(len(leaves(observations)[0]))
+    memory = policy.memory
+    remembered = {} if memory is None else memory.initial(len(running))
     for step in itertools.count():
         # The policy gets a copy, so that it cannot change the logs.
         inputs = map_leaves(lambda leaf, part: as_tensor(leaf.copy(), part), observations, simulator.layout)
-        choice = _sample(policy(inputs, step), space, len(running), step)
+        choice = _sample(policy(inputs if memory is None else (inputs, remembered), step), space, len(running), step)
         actions = choice["actions"]
+        if memory is not None:
+            remembered = memory.after(inputs, remembered, as_tensor(actions), step)
         if space.low is not None:
             actions = actions.clip(np.reshape(space.low, space.shape), np.reshape(space.high or (), space.shape))
         dtype = simulator.action_space.dtype or actions.dtype
@@ -94,6 +99,7 @@ def _wave(
             ending = {"episode": first + running, "terminated": outcome.terminated, "observations": observations}
             ending = _take(ending | {"length": np.full(len(running), step + 1)}, ended)
             running, observations = running[~ended], _take(observations, ~ended)
+            remembered = _take(remembered, ~ended)
         yield record | choice, ending
         if len(running) == 0:
             return

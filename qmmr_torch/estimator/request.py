@@ -16,7 +16,7 @@ from qmmr_torch.discriminators.neural import Neural
 from qmmr_torch.discriminators.protocol import ByLevel, Discriminator
 from qmmr_torch.discriminators.tabular import Tabular
 from qmmr_torch.errors import InputError
-from qmmr_torch.levels.augmenting import augment, recent_steps, with_action_masks
+from qmmr_torch.levels.augmenting import prepared
 from qmmr_torch.levels.devices import resolve_device
 from qmmr_torch.levels.group import Group
 from qmmr_torch.levels.levels import Levels
@@ -83,12 +83,10 @@ class Request:
         for name in ("weights", "clusters"):
             if group.count(getattr(episodes, name) is not None) not in (0, group.size):
                 raise InputError(f"Only some of the processes' episodes have {name}. Give them to every shard or none.")
-        if isinstance(self.discriminator, Neural | Tabular | Kernel):  # a user's own features expect the logs' form
-            episodes, policies = with_action_masks(episodes, policies)
-        if self.history:
-            window = min(int(self.history), int(group.gather(episodes.lengths.max()).max()))
-            episodes, policies = augment(episodes, policies, *recent_steps(episodes, window))
-        targets = [Target(policy, episodes, seed=int(self.seed), device=device) for policy in policies]
+        masks = isinstance(self.discriminator, Neural | Tabular | Kernel)  # a user's own features expect the logs' form
+        pairs = [prepared(episodes, policy, self.history, masks, group) for policy in policies]
+        episodes = pairs[0][0]
+        targets = [Target(policy, episodes, seed=int(self.seed), device=device) for _, policy in pairs]
         horizon, rewards = self._horizon(episodes, group), self._reward_range(episodes, group)
         first = int(group.gather(torch.tensor(len(episodes), device="cpu"))[: group.rank].sum())
         streams = Streams(int(self.seed), first)

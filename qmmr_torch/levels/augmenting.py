@@ -2,17 +2,73 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from operator import itemgetter
 from typing import Any
+from weakref import WeakKeyDictionary, WeakSet
 
 import torch
 from torch import Tensor
 
 from qmmr_torch.data.episodes import Episodes
-from qmmr_torch.data.spaces import Layout, Observations, Space, map_leaves
-from qmmr_torch.policies.binding import Policy
+from qmmr_torch.data.recoding import with_logged_actions
+from qmmr_torch.data.spaces import Layout, Observations, Space, leaves, map_leaves
+from qmmr_torch.levels.group import Group
+from qmmr_torch.policies.binding import Policy, Setting
+from qmmr_torch.policies.memory import CarriedMemory, Remembered
+from qmmr_torch.policies.memory_columns import MemoryColumns
 from qmmr_torch.policies.protocol import as_policy
+from qmmr_torch.policies.relabelling import NotOneHot
+from qmmr_torch.policies.rows import of_final_step
 
 LOGGED, ADDED = "as logged", "added"
+
+_ALONE = Group(torch.device("cpu"))
+# For any episodes, the augmented ones that are still in use. Those keep their source alive, as `_SOURCES` says.
+_AUGMENTED: WeakKeyDictionary[Episodes, WeakSet[Episodes]] = WeakKeyDictionary()
+_SOURCES: WeakKeyDictionary[Episodes, Episodes] = WeakKeyDictionary()
+
+
+def prepared(
+    episodes: Episodes, policy: object, history: int = 0, masks: bool = True, group: Group | None = None
+) -> tuple[Episodes, Policy]:
+    """The episodes with all of the estimator's state in their observations, and a policy without memory for them.
+
+    The state holds the covariates, the logged action masks unless `masks` is false, the last `history` steps, and the
+    policy's memory. Two policies that need the same state get the same `Episodes` object, while the first is in use.
+    """
+    group, (episodes, bound) = group or _ALONE, _in_the_policys_terms(episodes, policy)
+    hidden = {"covariates": episodes.covariate_space}
+    if masks and episodes.action_masks is not None:  # they decide what the policies do
+        hidden["action_masks"] = Space(episodes.action_masks.shape[1:], counts=(2,) * episodes.action_masks.shape[1])
+    for name, layout in hidden.items():
+        if (columns := getattr(episodes, name)) is not None and layout is not None:
+            episodes, bound = _beside(episodes, columns, of_final_step(episodes, name), layout, group), _blinded(bound)
+    if history:
+        window = min(int(history), int(group.gather(episodes.lengths.max()).max()))
+        episodes, bound = _beside(episodes, *recent_steps(episodes, window), group), _blinded(bound)
+    return _with_memory(episodes, bound, group)
+
+
+def _with_memory(episodes: Episodes, policy: Policy, group: Group) -> tuple[Episodes, Policy]:
+    """Add the policy's memory along the logged actions to the state, where the policy that is returned reads it."""
+    if (memory := policy.memory) is None:
+        return episodes, policy
+    table = memory.along(episodes, Setting(separate(episodes.observation_space)[0], episodes.action_space).batch_rows)
+    coding, plain = MemoryColumns(table, memory.start, memory.nominal, episodes, group), replace(policy, memory=None)
+    if not coding.layout:
+        return episodes, plain.seeing(lambda seen: (seen, coding.read({}, len(leaves(seen)[0]))))
+
+    def pair(states: Any) -> tuple[Observations, Remembered]:
+        return states[LOGGED], coding.read(states[ADDED], len(leaves(states)[0]))
+
+    def after(states: Observations, actions: Tensor, following: Observations, step: int) -> Observations:
+        columns = coding.write(memory.after(*pair(states), actions, step, gaps=True))
+        return {LOGGED: following, ADDED: {name: each.to(actions.device) for name, each in columns.items()}}
+
+    both, parts = coding.write(table), (slice(episodes.steps), slice(episodes.steps, None))
+    columns, finals = (map_leaves(itemgetter(rows), both) for rows in parts)
+    carried = CarriedMemory(episodes, itemgetter(LOGGED), after)
+    return _beside(episodes, columns, finals, dict(coding.layout), group), replace(plain.seeing(pair), carried=carried)
 
 
 def augment(
@@ -28,29 +84,66 @@ def augment(
     ...], the same for the state after each last step. They are real numbers unless a `layout` says otherwise. Augmented
     episodes can be augmented again.
     """
-
-    def blinded(policy: object) -> Policy:
-        bound = as_policy(policy, episodes.observation_space, episodes.action_space, episodes)
-        return replace(bound, act=lambda seen, step, rows: bound.act(seen[LOGGED], step, rows))  # type: ignore
-
-    finals = episodes.final_observations
     layout = map_leaves(lambda leaf: Space(leaf.shape[1:]), columns) if layout is None else layout
-    augmented = replace(
+    return _joined(episodes, columns, final_columns, layout), [_blinded(_bound(each, episodes)) for each in policies]
+
+
+def _bound(policy: object, episodes: Episodes) -> Policy:
+    return as_policy(policy, episodes.observation_space, episodes.action_space, episodes)
+
+
+def _in_the_policys_terms(episodes: Episodes, policy: object) -> tuple[Episodes, Policy]:
+    """Actions that were read as one-hot rows may be real vectors, such as shares, that only happened to be one-hot."""
+    try:
+        return episodes, _bound(policy, episodes)
+    except NotOneHot as doubt:
+        episodes = with_logged_actions(episodes)
+        if doubt.binary:
+            bits = replace(episodes.action_space, counts=(2,) * episodes.action_space.size)
+            episodes = replace(episodes, actions=episodes.actions.long(), action_space=bits)
+        bound = _bound(policy, episodes)
+        return episodes, replace(bound, doubts=(*bound.doubts, str(doubt)))
+
+
+def _blinded(policy: Policy) -> Policy:
+    return policy.seeing(itemgetter(LOGGED))
+
+
+def _joined(
+    episodes: Episodes, columns: Observations, final_columns: "Observations | None", layout: Layout
+) -> Episodes:
+    """Final states that lack the new columns go unused."""
+    finals = episodes.final_observations
+    return replace(
         episodes,
         observations={LOGGED: episodes.observations, ADDED: columns},
-        final_observations=None if finals is None else {LOGGED: finals, ADDED: final_columns},
+        final_observations=None if finals is None or final_columns is None else {LOGGED: finals, ADDED: final_columns},
         observation_space={LOGGED: episodes.observation_space, ADDED: layout},
     )
-    return augmented, [blinded(policy) for policy in policies]
 
 
-def with_action_masks(episodes: Episodes, policies: Sequence[object]) -> tuple[Episodes, Sequence[object]]:
-    """Logged masks decide what the policies do, and so are part of the state. Final states have none, so go unused."""
-    masks = episodes.action_masks
-    if masks is None:
-        return episodes, policies
-    layout = Space(masks.shape[1:], counts=(2,) * masks.shape[1])
-    return augment(replace(episodes, final_observations=None), policies, masks, masks[:0], layout)
+def _beside(
+    episodes: Episodes, columns: Observations, final_columns: "Observations | None", layout: Layout, group: Group
+) -> Episodes:
+    """`_joined`, or an equal object that is in use already. All processes make the same choice."""
+    made, known = _joined(episodes, columns, final_columns, layout), _AUGMENTED.setdefault(episodes, WeakSet())
+    equal = next((other for other in known if _same_state(made, other)), None)
+    if group.count(equal is not None) == group.size and equal is not None:
+        return equal
+    known.add(made)
+    _SOURCES[made] = episodes
+    return made
+
+
+def _same_state(one: Episodes, other: Episodes) -> bool:
+    ours, theirs = (
+        leaves((each.observations, () if each.final_observations is None else each.final_observations))
+        for each in (one, other)
+    )
+    return (one.observation_space, len(ours)) == (other.observation_space, len(theirs)) and all(
+        a is b or (a.dtype == b.dtype and not bool(((a != b) & ((a == a) | (b == b))).any()))  # NaN equals NaN
+        for a, b in zip(ours, theirs, strict=True)
+    )
 
 
 def separate(tree: Any) -> tuple[Any, tuple[Any, ...]]:
@@ -73,7 +166,7 @@ def recent_steps(episodes: Episodes, count: int) -> tuple[Observations, Observat
 
     def window(firsts: Tensor, steps: Tensor) -> Observations:
         def earlier(lag: int) -> Observations:
-            rows, early = firsts + (steps - lag).clamp(min=0), steps < lag
+            rows, early = (firsts + (steps - lag).clamp(min=0)).clamp(max=episodes.steps - 1), steps < lag
             actions, rewards = episodes.actions[rows], episodes.rewards[rows]
             actions[early], rewards[early] = blank, 0
             return {"observation": episodes.observations_at(rows, "cpu"), "action": actions, "reward": rewards}
@@ -82,8 +175,11 @@ def recent_steps(episodes: Episodes, count: int) -> tuple[Observations, Observat
 
     firsts = episodes.offsets.repeat_interleave(episodes.lengths)
     step: Layout = {"observation": episodes.observation_space, "action": space, "reward": Space(())}
-    return (
-        window(firsts, torch.arange(episodes.steps, device="cpu") - firsts),
-        window(episodes.offsets, episodes.lengths),
-        {"steps": (step,) * count, "filled": Space(())},
-    )
+    finals: Any = window(episodes.offsets, episodes.lengths)
+    if episodes.final_observations is not None:  # an episode that was lost at once has no other observation
+        empty = episodes.lengths == 0
+        for each in finals["steps"]:
+            for earlier, final in zip(leaves(each["observation"]), leaves(episodes.final_observations), strict=True):
+                earlier[empty] = final[empty].to(earlier.dtype)
+    columns = window(firsts, torch.arange(episodes.steps, device="cpu") - firsts)
+    return columns, finals, {"steps": (step,) * count, "filled": Space(())}

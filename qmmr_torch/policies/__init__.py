@@ -5,6 +5,7 @@ from qmmr_torch.policies.exploration import EpsilonGreedy, Uniform
 from qmmr_torch.policies.exported import Exported
 from qmmr_torch.policies.functions import Function
 from qmmr_torch.policies.named import Named
+from qmmr_torch.policies.recurrent import Recurrent
 from qmmr_torch.policies.sb3 import StableBaselines
 from qmmr_torch.policies.tables import PerRow, Table
 
@@ -15,6 +16,7 @@ __all__ = [
     "Function",
     "Named",
     "PerRow",
+    "Recurrent",
     "StableBaselines",
     "Table",
     "Uniform",

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 from torch.distributions import Categorical, Distribution
 
-from qmmr_torch.data.spaces import Observations, Space
+from qmmr_torch.data.spaces import Space
 from qmmr_torch.errors import InputError
 from qmmr_torch.policies.binding import Adapter, Policy, Setting
 from qmmr_torch.policies.calling import Caller, to_numpy
+from qmmr_torch.policies.code import policy_from
 from qmmr_torch.policies.distributions import Deterministic, first_codes
 from qmmr_torch.policies.outputs import as_tensor, checked_probabilities
 from qmmr_torch.policies.shaping import misfit
@@ -23,7 +24,8 @@ _KINDS = ("probabilities", "logits", "actions")
 class Function(Adapter):
     """A callable on a batch of observations that `returns` "probabilities", "logits" or "actions".
 
-    Actions are as logged, not 0-based indices. With `numpy`, the callable gets NumPy arrays. It may declare `step`.
+    Actions are as logged, not 0-based indices. With `numpy`, the callable gets NumPy arrays.
+    It may declare `step` and `logged_action`.
     """
 
     function: Callable[..., Any]
@@ -41,15 +43,14 @@ class Function(Adapter):
             raise misfit(f"it returns {self.returns} of discrete choices", space)
         caller = Caller(self.function, to_numpy if self.numpy else None, setting.has_columns)
 
-        def act(observations: Observations, step: int, rows: Tensor | None) -> Distribution:
-            output = caller(observations, step)
+        def read(output: Any, batch: int, step: int) -> Distribution:
             if isinstance(output, Distribution):
                 raise InputError("The function already returns a distribution: use it as the policy, without Function.")
             if isinstance(output, tuple):
                 raise InputError(f"The function returns {len(output)} things. Return only the {self.returns}.")
             return _distribution(as_tensor(output, f"The policy's {self.returns}"), self.returns, space, step)
 
-        return Policy(act, space, caller.step_dependent)
+        return policy_from(caller, setting, read)
 
 
 def check_kind(returns: str) -> None:

@@ -13,6 +13,7 @@ from qmmr_torch.errors import InputError
 from qmmr_torch.policies.binding import Setting
 from qmmr_torch.policies.calling import Caller
 from qmmr_torch.policies.outputs import as_tensor
+from qmmr_torch.policies.rows import ByRow, of_final_step
 
 _USUAL_KEYS = ("action_mask", "action_masks")
 _ADVICE = (
@@ -32,14 +33,13 @@ class Masks:
     width: int
     rest: Callable[[Any], Observations] = lambda observations: observations
     per_row: bool = False
+    final_rows: Tensor | None = None
 
     def allowed(self, observations: Observations, rows: Tensor | None) -> Tensor:
         """`[B, width]` bool. The threshold is for states that a model imagined, whose entries need not be 0 or 1."""
         return self.values(observations, rows) > 0.5
 
     def values(self, observations: Observations, rows: Tensor | None) -> Tensor:
-        if self.per_row and rows is None:
-            raise InputError("Action masks of logged rows do not say what is allowed in any other state.")
         values, batch = as_tensor(self.read(observations, rows), "The action masks"), len(leaves(observations)[0])
         if values.shape[:1] != (batch,) or values.numel() != batch * self.width:
             raise InputError(
@@ -66,10 +66,11 @@ def _locate(where: Any, width: int, setting: Setting) -> Masks:
     keys = list(layout) if isinstance(layout, dict) else []
     where = next((key for key in _USUAL_KEYS if key in keys), None) if where is None else where
     if where is None:
-        logged = None if setting.episodes is None else setting.episodes.action_masks
-        if logged is None:
+        if (episodes := setting.episodes) is None or episodes.action_masks is None:
             raise InputError(f"The model acts with action masks, and is another policy without them. {_ADVICE}")
-        return Masks(lambda observations, rows: logged[rows.cpu()], width, per_row=True)
+        elsewhere = "Action masks of logged rows do not say what is allowed in any other state."
+        logged = ByRow.of(episodes, episodes.action_masks, of_final_step(episodes, "action_masks"), elsewhere)
+        return Masks(lambda observations, rows: logged.at(rows), width, per_row=True, final_rows=logged.finals)
     if callable(where):
         caller = Caller(where)
         return Masks(lambda observations, rows: caller(observations, 0), width)

@@ -1,76 +1,116 @@
 """A policy that sees the logs' columns by name and answers in their labels, so that no code or order matters."""
 
-import difflib
 import warnings
 from collections.abc import Callable, Mapping
-from contextlib import suppress
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-import numpy as np
-import torch
-from torch import Tensor
-from torch.distributions import Categorical, Distribution
-
-from qmmr_torch.data.naming import columns_by_name, labels_of
-from qmmr_torch.data.readers.cells import text_of
+from qmmr_torch.data.naming import Columns, columns_by_name, labels_of
 from qmmr_torch.data.readers.names import mapping
 from qmmr_torch.data.reading import Column, Reading, ReadingWarning
-from qmmr_torch.data.spaces import MAX_CATEGORIES, Observations, Space, leaves
 from qmmr_torch.errors import InputError
 from qmmr_torch.policies.binding import Adapter, Policy, Setting
 from qmmr_torch.policies.calling import Caller, to_numpy
+from qmmr_torch.policies.code import policy_from
 from qmmr_torch.policies.exported import Exported
 from qmmr_torch.policies.functions import Function
-from qmmr_torch.policies.outputs import checked_probabilities
-from qmmr_torch.policies.relabelling import Coded
+from qmmr_torch.policies.labels import Answers, Entry
+from qmmr_torch.policies.named_memory import NamedMemory
+from qmmr_torch.policies.recurrent import Recurrent
 from qmmr_torch.policies.sb3 import StableBaselines
 from qmmr_torch.policies.tables import Table
 
 
 @dataclass(frozen=True, eq=False)
 class Named(Adapter):
-    """A function from the observation's columns, by name, to actions as they were logged. It may declare `step`.
+    """A function from the observation's columns, by name, to actions as they were logged.
 
     It gets a dict of NumPy arrays with one entry for each state: numbers, booleans, or text as it was written. The
-    states need not be logged ones. A Dict observation gives its keys, and a plain array is `"observation"`.
+    states need not be logged ones. A Dict observation gives its keys, and a plain array is `"observation"`. It may
+    declare `step`, and `logged_action` to change what the logging policy does.
 
     It returns an action for each state or one for all, or `{action: probabilities}`, each a number or an array. For
     an action of several columns it returns `{column: values}`.
 
     `Named` also works as a decorator.
+
+    Attributes:
+        memory: more columns, with their values at an episode's first step: numbers, booleans, text, or arrays.
+        remember: `remember(columns, action)` gives the next step's values of those that change, in a dict. It may
+            declare `step`.
     """
 
     function: Callable[..., Any]
+    _: KW_ONLY
+    memory: Mapping[str, Any] | None = None
+    remember: Callable[..., Any] | None = None
 
     def __post_init__(self) -> None:
-        if isinstance(self.function, Named):
-            object.__setattr__(self, "function", self.function.function)
+        if isinstance(inner := self.function, Named):
+            object.__setattr__(self, "function", inner.function)
+            for name in ("memory", "remember"):
+                if getattr(self, name) is None:
+                    object.__setattr__(self, name, getattr(inner, name))
         if not callable(self.function):
             raise InputError(f"Named needs a function to call, not a {type(self.function).__name__}.")
+        if (self.memory or self.remember) and not (
+            isinstance(self.memory, Mapping) and self.memory and callable(self.remember)
+        ):
+            raise InputError(
+                "Named needs memory and remember together: the first values by name, as in memory={'calls': 0}, and a "
+                "function remember(columns, action) that gives the next ones."
+            )
 
     def bind(self, setting: Setting) -> Policy:
         episodes, space = setting.episodes, setting.action_space
         reading, categories = (Reading(), {}) if episodes is None else (episodes.reading, episodes.categories)
-        named = columns_by_name(setting.observation_space, reading, categories)
+        observed = columns_by_name(setting.observation_space, reading, categories)
         columns = reading.of("action")
         columns = columns[:1] if columns and columns[0].kind == "one-hot rows" else columns
-        entries = [_Entry(column, labels_of(column, categories)) for column in columns]
-        answers = _Answers(space, entries or [_Entry(Column("action", "action", shape=space.shape), None)])
-        caller = Caller(self.function, lambda observations: named(to_numpy(observations)))
+        entries = [
+            Entry(column, labels_of(column, categories), space.inferred and column.kind == "numbered labels")
+            for column in columns
+        ]
+        answers = Answers(space, entries or [Entry(Column("action", "action", shape=space.shape), None)])
+        actions = {"action", "logged_action", *(column.name.strip() for column in columns)}
 
-        def act(observations: Observations, step: int, rows: Tensor | None) -> Distribution:
-            return answers.distribution(caller(observations, step), len(leaves(observations)[0]), step)
+        def named(observations: Any, remembered: Mapping[str, Any]) -> Columns:
+            return _Seen(observed(to_numpy(observations)), remembered, actions)
 
-        return Policy(act, space, caller.step_dependent)
+        if not self.memory or self.remember is None:
+            caller, memory = Caller(self.function, lambda observations: named(observations, {})), None
+        else:
+            own = NamedMemory(self.memory, self.remember, named, answers.written)
+            caller, memory = Caller(self.function, lambda pair: own.columns(*pair)), own.memory
+        return policy_from(caller, setting, answers.distribution, memory=memory, word=answers.written)
+
+
+class _Seen(Columns):
+    """The observation's columns and the memory's."""
+
+    def __init__(self, observed: Columns, remembered: Mapping[str, Any], actions: set[str]) -> None:
+        if both := sorted(observed.keys() & remembered.keys()):
+            raise InputError(f"The memory's {both[0]!r} is also a column of the observation. Give it another name.")
+        super().__init__({**observed, **remembered})
+        self._observed, self._actions = observed, actions
+
+    def __missing__(self, key: Any) -> Any:
+        for columns in (self._observed, Columns(self)):
+            if (found := columns.get(key)) is not None:
+                return found
+        if key in self._actions:
+            raise InputError(
+                f"The policy asks for the column {key!r}, which is the logged action. To change that action, declare "
+                "it: Named(lambda columns, logged_action: 0.9 * logged_action)."
+            )
+        return super().__missing__(key)
 
 
 def warn_if_key_order_matters(policy: object, setting: Setting) -> None:
     """Warn if a policy finds columns by position, and only the order of a JSON object's keys put them there."""
     if setting.episodes is None or not setting.episodes.reading.by_key_order or isinstance(policy, Policy):
         return
-    if callable(policy) or isinstance(policy, Function | Exported | StableBaselines | Table):
+    if callable(policy) or isinstance(policy, Function | Recurrent | Exported | StableBaselines | Table):
         names = [column.name for column in setting.episodes.reading.of("observation")]
         warnings.warn(
             "The policy sees the observation's columns by position, in the order of the first record's keys, which "
@@ -79,117 +119,3 @@ def warn_if_key_order_matters(policy: object, setting: Setting) -> None:
             ReadingWarning,
             stacklevel=2,
         )
-
-
-@dataclass(frozen=True)
-class _Entry:
-    """One column of the action, with its labels in the order of their codes if it has any."""
-
-    column: Column
-    labels: list[str] | None
-
-    @cached_property
-    def _codes(self) -> dict[str | float, int]:
-        codes: dict[str | float, int] = {}
-        for code, label in enumerate(self.labels or ()):
-            codes[label] = code
-            with suppress(ValueError):
-                codes.setdefault(float(label), code)
-        return codes | ({0.0: 0, 1.0: 1} if self.column.words else {})
-
-    def code(self, action: Any) -> float | None:
-        """The number that stands for an action, or None if the logs have no such action."""
-        text = text_of(action)
-        if text in self._codes:
-            return self._codes[text]
-        with suppress(ValueError, TypeError):
-            return float(action) if self.labels is None else self._codes.get(float(action))
-        return None
-
-    def codes(self, actions: Any) -> np.ndarray:
-        """`code` for an array, where every action must have one."""
-        actions = actions.numpy(force=True) if isinstance(actions, Tensor) else np.asarray(actions)
-        if self.labels is None and actions.dtype.kind in "biuf":
-            return actions.astype(np.float64)
-        if actions.dtype == object:
-            actions = np.array(actions.tolist())
-        distinct, inverse = np.unique(actions.astype(str) if actions.dtype == object else actions, return_inverse=True)
-        codes = [self.code(action) for action in distinct.tolist()]
-        if None in codes:
-            raise self.unknown(distinct[codes.index(None)].item())
-        return np.array(codes, np.float64)[inverse].reshape(actions.shape)
-
-    def unknown(self, action: Any) -> InputError:
-        """The error for an action that the logs do not have."""
-        if self.labels is None:
-            return InputError(f"The policy chooses {action!r:.60}, but the logged actions are numbers.")
-        close = difflib.get_close_matches(str(action), self.labels[:1000], 1)
-        return InputError(
-            f"The policy chooses {action!r:.60}, but the logs' {self.column.name!r} has only {self.labels[:20]}"
-            + " and more" * (len(self.labels) > 20)
-            + (f". Did you mean {close[0]!r}?" if close else ". The logs say nothing about an action they never tried.")
-        )
-
-
-@dataclass(frozen=True)
-class _Answers:
-    """Turns what the function returns into a distribution over the action space."""
-
-    space: Space
-    entries: list[_Entry]
-
-    def distribution(self, output: Any, batch: int, step: int) -> Distribution:
-        if output is None or isinstance(output, Distribution):
-            found = "nothing" if output is None else "a distribution, whose actions have no names"
-            raise InputError(
-                f"A Named policy returns actions or {{action: probabilities}}, but this one returns {found}."
-            )
-        if hasattr(output, "columns"):  # a data frame
-            output = {name: output[name] for name in output.columns}
-        names = [entry.column.name.strip() for entry in self.entries]
-        if not isinstance(output, Mapping):
-            if len(names) > 1 and any(entry.labels for entry in self.entries):
-                raise InputError(f"The action has the columns {names}. Return a dict with the values of each.")
-            return self._chosen(self.entries[0].codes(output), batch)
-        if set(output) == set(names) and self.entries[0].code(names[0]) is None:
-            parts = (entry.codes(output[name]) for entry, name in zip(self.entries, names, strict=True))
-            sizes = (self.space.size if len(names) == 1 else entry.column.size for entry in self.entries)
-            return self._chosen(np.hstack([_by_state(*pair, batch) for pair in zip(parts, sizes, strict=True)]), batch)
-        if self.space.choices is None or self.space.size > 1:
-            raise InputError(f"The action has the columns {names}, but the policy returns {list(output)[:20]}.")
-        return self._mixed(output, batch, step)
-
-    def _chosen(self, codes: np.ndarray, batch: int) -> Distribution:
-        values = _by_state(codes, self.space.size, batch) - np.array(self.space.starts or 0)
-        return Coded(torch.from_numpy(values.reshape(batch, *self.space.shape)))
-
-    def _mixed(self, output: Mapping[Any, Any], batch: int, step: int) -> Distribution:
-        entry = self.entries[0]
-        by_index: dict[int, Any] = {}
-        for action, given in output.items():
-            try:
-                chances = _by_state(np.asarray(given, np.float64), 1, batch)[:, 0]
-            except (ValueError, TypeError) as error:
-                raise InputError(f"The policy's probabilities for {action!r} do not fit: {error}") from error
-            if (code := entry.code(action)) is None:
-                if chances.any():
-                    raise entry.unknown(action)
-                continue
-            if code % 1 or not 0 <= code - self.space.starts[0] < MAX_CATEGORIES:
-                raise InputError(
-                    f"The policy chooses {action!r}, but actions are whole numbers from {self.space.starts[0]}."
-                )
-            index = int(code) - self.space.starts[0]
-            by_index[index] = by_index.get(index, 0) + chances
-        table = np.zeros((batch, max(self.space.counts[0], max(by_index, default=0) + 1)))
-        for index, chances in by_index.items():
-            table[:, index] = chances
-        checked = checked_probabilities(torch.from_numpy(table), f"The policy's outputs at step {step}")
-        return Categorical(checked, validate_args=False)
-
-
-def _by_state(values: np.ndarray, size: int, batch: int) -> np.ndarray:
-    """[batch, size], from values for each state or for all."""
-    if values.size not in (size, batch * size) or (values.size != size and len(values) != batch):
-        raise InputError(f"The policy got {batch:,} states, but returns values of shape {list(values.shape)}.")
-    return np.broadcast_to(values.reshape(-1, size), (batch, size))

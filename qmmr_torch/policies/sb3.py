@@ -4,29 +4,24 @@ import inspect
 import os
 import sys
 import warnings
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import (
-    AffineTransform,
-    Categorical,
-    Distribution,
-    Normal,
-    TanhTransform,
-    TransformedDistribution,
-)
-from torch.nn.functional import one_hot, pad
+from torch.distributions import Distribution
 
-from qmmr_torch.data.spaces import Observations, Space
+from qmmr_torch.data.spaces import Observations, Space, map_leaves
 from qmmr_torch.errors import InputError
 from qmmr_torch.policies.binding import Adapter, Policy, Setting
-from qmmr_torch.policies.calling import Caller, to_numpy
-from qmmr_torch.policies.distributions import Clipped, Deterministic
+from qmmr_torch.policies.calling import Caller
+from qmmr_torch.policies.frame_stacks import confirm, find_stack
 from qmmr_torch.policies.masks import Masks, find_masks
+from qmmr_torch.policies.memory import Memory
+from qmmr_torch.policies.sb3_agents import Agent
 from qmmr_torch.policies.sb3_files import load_network, load_normalizer, statistics_beside
 from qmmr_torch.policies.shaping import misfit
 
@@ -36,40 +31,48 @@ class StableBaselines(Adapter):
     """A model of Stable-Baselines3 or sb3-contrib, or the `.zip` file of one. Loading a file runs code from it.
 
     Attributes:
-        model: any but a recurrent one. Files may come from version 1.0 on.
+        model: any, `RecurrentPPO` too. Files may come from version 1.0 on.
         deterministic: as in `model.predict`, so a DQN that is not deterministic explores at its last rate.
         vec_normalize: a `VecNormalize` or its file, or False for none. By default, the one that the model is attached
             to, if any.
         action_masks: for MaskablePPO, where the observations hold the mask: a key of a Dict, a list of columns
             by name or position, or a function of the observations. By default the key "action_mask", or else the
             masks that were logged with the episodes. False allows every action.
+        frame_stack: how many observations `VecFrameStack` joined for the model, if the logs hold single ones. By
+            default it follows from their shapes, and so does whether `VecNormalize` came before the stack or after.
     """
 
     model: Any
     deterministic: bool = False
     vec_normalize: Any = None
     action_masks: Any = None
+    frame_stack: int | None = None
 
     def bind(self, setting: Setting) -> Policy:
         is_path = isinstance(self.model, str | os.PathLike)
         if not is_path and not is_stable_baselines(self.model):
             raise InputError(f"A {type(self.model).__name__} is not a Stable-Baselines3 model or the path of one.")
         network = load_network(Path(self.model)) if is_path else getattr(self.model, "policy", self.model)
-        if hasattr(network, "lstm_actor"):
-            raise InputError("A recurrent policy depends on the whole history, and a target must depend on the state.")
         normalizer = self._normalizer()
         _check_actions(network.action_space, setting.action_space)
         exploration = getattr(network if is_path else self.model, "exploration_rate", 0.0)
-        masks = self._masks(network, setting)
-        caller = Caller(_Agent(network, normalizer, self.deterministic, exploration))
-        if masks is None:
-            return Policy(lambda observations, step, rows: caller(observations, step), setting.action_space)
+        masks, space = self._masks(network, setting), network.observation_space
+        example = map_leaves(lambda part: torch.zeros((1, *part.shape), device="cpu"), setting.observation_space)
+        view = _as_trained(example, space, masks)
+        stack = find_stack(view(example), space, normalizer)
+        confirm(stack, self.frame_stack, self.model, space)
+        agent = Agent(network, normalizer, self.deterministic, exploration, stack)
+        choose, remember = (Caller(method, spread=True) for method in (agent.act, agent.remember))
+        start = agent.start(view(example))
 
-        def act(observations: Observations, step: int, rows: Tensor | None) -> Distribution:
-            seen = _as_trained(observations, network.observation_space, masks)
-            return caller(seen, step, action_masks=masks.allowed(observations, rows).cpu().numpy())
+        def act(given: Any, step: int, rows: Tensor | None) -> Distribution:
+            observations, remembered = given if start else (given, {})
+            options = {} if masks is None else {"action_masks": masks.allowed(observations, rows).cpu().numpy()}
+            return choose((view(observations), remembered), step, **options)
 
-        return Policy(act, setting.action_space, per_row=masks.per_row)
+        memory = Memory(start, lambda seen, remembered, actions, step: remember((view(seen), remembered), step))
+        policy = Policy(act, setting.action_space, memory=memory if start else None)
+        return policy if masks is None else replace(policy, per_row=masks.per_row, final_rows=masks.final_rows)
 
     def _normalizer(self) -> Any:
         given = self.vec_normalize
@@ -109,78 +112,16 @@ def is_stable_baselines(model: object) -> bool:
     return isinstance(model, common.base_class.BaseAlgorithm | common.policies.BasePolicy)
 
 
-@dataclass(frozen=True, eq=False)
-class _Agent:
-    network: Any
-    normalizer: Any
-    deterministic: bool
-    exploration: float
-
-    def __call__(self, observations: Any, **options: Any) -> Distribution:
-        network, inputs = self.network, self._inputs(observations)
-        if hasattr(network, "get_distribution"):
-            if not self.deterministic:
-                wrapper = network.get_distribution(inputs, **options)
-                return self._stochastic(getattr(wrapper, "distributions", None) or wrapper.distribution)
-        elif hasattr(getattr(network, "actor", None), "get_action_dist_params") and not self.deterministic:
-            mean, log_std, extra = network.actor.get_action_dist_params(inputs)
-            return self._stochastic(network.actor.action_dist.proba_distribution(mean, log_std, **extra).distribution)
-        actions = network._predict(inputs, deterministic=True, **options)
-        if hasattr(network.action_space, "low"):
-            low, high = self._bounds(actions)
-            return Deterministic(
-                low + (actions + 1) * (high - low) / 2 if network.squash_output else actions.clamp(low, high)
-            )
-        if self.deterministic or not self.exploration:
-            return Deterministic(actions)
-        count = int(network.action_space.n)
-        greedy = one_hot(actions, count).to(torch.float32)
-        return Categorical(greedy * (1 - self.exploration) + self.exploration / count, validate_args=False)
-
-    def _inputs(self, observations: Any) -> Any:
-        space = self.network.observation_space
-        arrays = to_numpy(observations)
-        if isinstance(arrays, np.ndarray) and space.shape in ((), (1,)):
-            arrays = arrays.reshape(len(arrays), *space.shape)
-        if self.normalizer is not None:
-            arrays = self.normalizer.normalize_obs(arrays)
-        return self.network.obs_to_tensor(arrays)[0]
-
-    def _stochastic(self, distribution: Any) -> Distribution:
-        if isinstance(distribution, list):
-            width = max(part.probs.shape[-1] for part in distribution)
-            padded = [pad(part.probs, (0, width - part.probs.shape[-1])) for part in distribution]
-            return Categorical(torch.stack(padded, 1), validate_args=False)
-        if not isinstance(distribution, Normal):
-            return distribution
-        low, high = self._bounds(distribution.loc)
-        if not self.network.squash_output:
-            return Clipped(distribution, low, high)
-        transforms = [_Squash(), AffineTransform((high + low) / 2, (high - low) / 2)]
-        return TransformedDistribution(distribution, transforms, validate_args=False)
-
-    def _bounds(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        space = self.network.action_space
-        return like.new_tensor(space.low).flatten(), like.new_tensor(space.high).flatten()
-
-
-class _Squash(TanhTransform):
-    """Tanh saturates in float32, so an action on a bound stands for the nearest one inside, as in the library."""
-
-    def _inverse(self, y: Tensor) -> Tensor:
-        inner = 1 - torch.finfo(y.dtype).eps
-        return torch.where(y.abs() <= 1, y.clamp(-inner, inner), y).atanh()
-
-
-def _as_trained(observations: Any, space: Any, masks: Masks) -> Observations:
-    """Without the masks, if they were logged in the observations but the model never saw them there."""
-    if isinstance(observations, dict):
-        return (
-            {key: part for key, part in observations.items() if key in space.spaces}
-            if hasattr(space, "spaces")
-            else masks.rest(observations)
-        )
-    return observations if observations.shape[1:] == space.shape else masks.rest(observations)
+def _as_trained(example: Any, space: Any, masks: Masks | None) -> Callable[[Any], Observations]:
+    """A function that leaves out the masks, if they were logged in the observations but the model never saw them."""
+    if masks is None:
+        return lambda observations: observations
+    if isinstance(example, dict):
+        if hasattr(space, "spaces"):
+            return lambda observations: {key: part for key, part in observations.items() if key in space.spaces}
+        return masks.rest
+    fits = example.shape[1:] == space.shape or find_stack(example, space, None) is not None
+    return (lambda observations: observations) if fits else masks.rest
 
 
 def _check_actions(own: Any, logged: Space) -> None:

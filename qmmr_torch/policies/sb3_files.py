@@ -5,6 +5,7 @@ import inspect
 import io
 import json
 import pickle
+import re
 import warnings
 import zipfile
 from contextlib import redirect_stderr
@@ -52,9 +53,17 @@ def load_normalizer(path: Path) -> Any:
 
 
 def statistics_beside(path: Path) -> Path | None:
-    """The VecNormalize file that RL Zoo keeps with a model, if there is one."""
-    candidate = path.parent / path.name.removesuffix(".zip") / "vecnormalize.pkl"
-    return candidate if candidate.is_file() else None
+    """The VecNormalize file that RL Zoo, a callback or the user has kept with a model, if there is one."""
+    folder, stem = path.parent, path.name.removesuffix(".zip")
+    checkpoint = re.fullmatch(r"(.*)_(\d+_steps)", stem)
+    own = [folder / stem / "vecnormalize.pkl"]
+    own += [folder / f"{checkpoint[1]}_vecnormalize_{checkpoint[2]}.pkl"] if checkpoint else []
+    near = [file for file in folder.glob("*.pkl") if re.search(r"vec_?norm", file.name, re.IGNORECASE)]
+    if checkpoint or stem == "best_model":  # RL Zoo keeps the statistics of these in a folder named for the task
+        near += folder.glob("*/vecnormalize.pkl")
+    # Those with the model's name come first, and those of other checkpoints last.
+    near.sort(key=lambda file: (stem not in file.name, file.stem.endswith("_steps"), file.name))
+    return next((file for file in (*own, *near) if file.is_file()), None)
 
 
 def _import_library(module: str, purpose: str) -> None:

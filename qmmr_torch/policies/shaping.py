@@ -1,6 +1,7 @@
 """Bring whatever distribution a policy returns to one form: batch shape `[B]`, event shape that of one action."""
 
 import math
+from contextlib import suppress
 
 import torch
 from torch import Tensor
@@ -17,6 +18,7 @@ from torch.distributions import (
 from qmmr_torch.data.spaces import Space
 from qmmr_torch.errors import InputError
 from qmmr_torch.policies.distributions import Blend, Deterministic, Joint
+from qmmr_torch.policies.torchrl import from_torchrl
 
 
 def standardize(output: object, batch: int, space: Space) -> Distribution:
@@ -41,6 +43,7 @@ def unwrap(distribution: Distribution) -> Distribution:
     """Without `Independent`, which only says how to add up log-probabilities, and with choices as a `Categorical`."""
     while isinstance(distribution, Independent):
         distribution = distribution.base_dist
+    distribution = from_torchrl(distribution)
     if isinstance(distribution, OneHotCategorical):
         return Categorical(distribution.probs, validate_args=False)
     if isinstance(distribution, Bernoulli):
@@ -83,7 +86,7 @@ def _deterministic(value: Tensor, batch: int, space: Space) -> Deterministic:
     return Deterministic(value.long())
 
 
-def _is_discrete(distribution: Distribution) -> bool:
+def is_discrete(distribution: Distribution) -> bool:
     try:
         return bool(distribution.support and distribution.support.is_discrete)
     except NotImplementedError:
@@ -91,7 +94,7 @@ def _is_discrete(distribution: Distribution) -> bool:
 
 
 def _continuous(core: Distribution, batch: int, space: Space) -> Distribution:
-    if _is_discrete(core):
+    if is_discrete(core):
         raise misfit(f"it returns a {type(core).__name__}, which is discrete", space)
     shape = core.batch_shape + core.event_shape
     if _rows(shape, batch, space) != batch or core.batch_shape[:1] != (batch,):
@@ -106,6 +109,8 @@ def _continuous(core: Distribution, batch: int, space: Space) -> Distribution:
 
 
 def _discrete(core: Distribution, batch: int, space: Space) -> Distribution:
+    if isinstance(core, Categorical) and type(core).log_prob is not Categorical.log_prob:
+        core = _as_it_scores(core, space)
     probabilities = core.probs if isinstance(core, Categorical) else _tabulate(core, space)
     shape, width = probabilities.shape[:-1], probabilities.shape[-1]
     if space.size > 1 and width == space.choices and shape in ((), (1,), (batch,)):
@@ -119,9 +124,17 @@ def _discrete(core: Distribution, batch: int, space: Space) -> Distribution:
     return Independent(core, len(space.shape), validate_args=False) if space.shape else core
 
 
+def _as_it_scores(core: Categorical, space: Space) -> Categorical:
+    """A subclass may keep `probs` for some of the actions only. If `log_prob` takes indices, that is believed."""
+    with suppress(InputError, RuntimeError, IndexError, TypeError):
+        if (probabilities := _tabulate(core, space)).shape[:-1] == core.batch_shape:
+            return Categorical(probabilities, validate_args=False)
+    return Categorical(core.probs, validate_args=False)
+
+
 def _tabulate(core: Distribution, space: Space) -> Tensor:
     """The probability of each index under any other discrete distribution, such as a mixture or a binomial."""
-    if not _is_discrete(core) or core.event_shape:
+    if not is_discrete(core) or core.event_shape:
         raise misfit(f"it returns a {type(core).__name__}, which does not draw such choices", space)
     like = core.sample()
     indices = torch.arange(max(space.counts), device=like.device, dtype=like.dtype)

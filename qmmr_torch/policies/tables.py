@@ -8,14 +8,20 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Categorical
+from torch.distributions import Categorical, Distribution
 
+from qmmr_torch.data.episodes import Episodes
 from qmmr_torch.data.spaces import Observations, Space
 from qmmr_torch.errors import InputError
 from qmmr_torch.policies.binding import Adapter, Policy, Setting
-from qmmr_torch.policies.distributions import first_codes
+from qmmr_torch.policies.distributions import Deterministic, first_codes
 from qmmr_torch.policies.outputs import as_tensor, checked_probabilities
+from qmmr_torch.policies.relabelling import Coded
+from qmmr_torch.policies.rows import ByRow, in_logged_order, logged_actions, of_final_step, row_counts
+from qmmr_torch.policies.shaping import misfit
 from qmmr_torch.policies.widening import may_grow
+
+_BY_ROW = "The target's values for each row"
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,52 +65,82 @@ class Table(Adapter):
 class PerRow(Adapter):
     """Probabilities `[logged steps, actions]` in the row order of the user's data: an array or a `.npy` file.
 
-    Without an argument, those that were read from the columns of the logged table.
+    For real actions, the array holds the target's action in each row. Without an argument, the probabilities are those
+    that were read from the columns of the logged table.
     """
 
     probabilities: Any = None
 
     def bind(self, setting: Setting) -> Policy:
-        episodes = setting.episodes
+        episodes, space = setting.episodes, setting.action_space
         if episodes is None:
             raise InputError(
                 "Probabilities for logged rows cannot act in an environment. "
                 "For an array [states, actions], use qmmr_torch.policies.Table(array)."
             )
-        order = episodes.source_rows
         if self.probabilities is not None:
-            table = _read(self.probabilities, "The array of target probabilities")
+            check = _row_actions if space.choices is None else _row_probabilities
+            table, finals = in_logged_order(check(self.probabilities, episodes), episodes)
         elif episodes.target_probabilities is not None:
-            table, order = episodes.target_probabilities, None
+            sources = episodes.source_rows
+            table = checked_probabilities(
+                episodes.target_probabilities, _BY_ROW, lambda row: _row(row if sources is None else int(sources[row]))
+            )
+            finals = of_final_step(episodes, "target_probabilities")
         else:
             raise InputError(
                 "The logs hold no target probabilities. Name their columns when loading, or give an array."
             )
-        if table.ndim != 2 or len(table) != episodes.steps:
-            raise InputError(
-                f"An array as a policy must be [logged steps, actions], with {episodes.steps} rows of every action's "
-                f"probability, but its shape is {list(table.shape)}. "
-                "For an array [states, actions], use qmmr_torch.policies.Table(array)."
-            )
-        in_user_order = order is not None or episodes.source_rows is None
-        table = checked_probabilities(
-            table,
-            "The target's values for each row",
-            lambda row: f"row {row if in_user_order else int(episodes.source_rows[row])} (counting from 0)",  # type: ignore[index]
+        elsewhere = (
+            "Probabilities for logged rows do not say what the target does after an episode's last step. "
+            "Give the policy as a function, or set a horizon that the logs reach."
         )
-        if order is not None:
-            # Ranks, because a subset of episodes keeps the row numbers of the whole table.
-            table = table[order.argsort().argsort().to(table.device)]
+        by_row, real = ByRow.of(episodes, table, finals, elsewhere), space.choices is None
 
-        def act(observations: Observations, step: int, rows: Tensor | None) -> Categorical:
-            if rows is None:
-                raise InputError(
-                    "Probabilities for logged rows do not say what the target does after an episode's last step. "
-                    "Give the policy as a function, or set a horizon that the logs reach."
-                )
-            return Categorical(table[rows.to(table.device)], validate_args=False)
+        def act(observations: Observations, step: int, rows: Tensor | None) -> Distribution:
+            values = by_row.at(rows)
+            return Deterministic(values) if real else Categorical(values, validate_args=False)
 
-        return Policy(act, setting.action_space, per_row=True)
+        return Policy(act, space, per_row=True, final_rows=by_row.finals)
+
+
+@dataclass(frozen=True)
+class AsLogged(Adapter):
+    """The logging policy: each row's action is a draw of it."""
+
+    def bind(self, setting: Setting) -> Policy:
+        logged, space = logged_actions(setting.episodes), setting.action_space
+        starts = first_codes(space, logged.values.device)
+
+        def act(observations: Observations, step: int, rows: Tensor | None) -> Distribution:
+            return Coded(logged.at(rows).reshape(-1, *space.shape) - starts)
+
+        return Policy(act, space, per_row=True, final_rows=logged.finals, uses_logged_action=True)
+
+
+def _row(row: int) -> str:
+    return f"row {row} (counting from 0)"
+
+
+def _row_probabilities(source: Any, episodes: Episodes) -> Tensor:
+    table = _read(source, "The array of target probabilities")
+    if table.ndim != 2 or len(table) not in row_counts(episodes):
+        raise InputError(
+            f"An array as a policy must be [logged steps, actions], with {row_counts(episodes)[-1]} rows of every "
+            f"action's probability, but its shape is {list(table.shape)}. "
+            "For an array [states, actions], use qmmr_torch.policies.Table(array)."
+        )
+    return checked_probabilities(table, _BY_ROW, _row)
+
+
+def _row_actions(source: Any, episodes: Episodes) -> Tensor:
+    table, space = _read(source, "The array of target actions"), episodes.action_space
+    if not table.ndim or len(table) not in row_counts(episodes) or table.shape[1:].numel() != space.size:
+        wanted = [row_counts(episodes)[-1], *space.shape]
+        raise misfit(f"an array must hold its action in each row, {wanted}, and has shape {list(table.shape)}", space)
+    if bool((bad := ~table.reshape(len(table), -1).isfinite().all(1)).any()):
+        raise InputError(f"The target's action in {_row(int(bad.nonzero()[0]))} is NaN or infinite.")
+    return table
 
 
 def _read(source: Any, name: str) -> Tensor:

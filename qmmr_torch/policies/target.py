@@ -39,7 +39,14 @@ class Target:
 
     `action_space` is that of the logs, unless it was only inferred from them and the policy has more actions. Then it
     is wider, and an estimator must use it in place of the logs' own. Actions that cannot be enumerated are represented
-    by `samples` draws a state.
+    by `samples` draws a state. A policy's memory must be part of the observations, as `levels.augmenting` makes it.
+
+    Attributes:
+        per_row: whether it acts only at logged rows. Row `steps + i` stands for the final state of episode i.
+        uses_logged_action: whether it acts on the action that was logged in the row.
+        final_states: `[episodes]` bool, the final states that are known and in which it can act.
+        memory: for a policy with memory, how that part of the states goes on in a model's rollout. Otherwise None.
+        doubts: warnings for the verdict, about the policy itself.
     """
 
     def __init__(
@@ -48,9 +55,15 @@ class Target:
         if samples < 1:
             raise InputError(f"samples must be at least 1, not {samples}.")
         self._policy = as_policy(policy, episodes.observation_space, episodes.action_space, episodes)
+        if self._policy.memory is not None:
+            raise InputError("This estimator cannot take a policy with memory.")
         self.action_space = space = self._policy.action_space
         self.step_dependent = self._policy.step_dependent
-        self.per_row = self._policy.per_row
+        self.per_row, self.uses_logged_action = self._policy.per_row, self._policy.uses_logged_action
+        self.memory, self.doubts = self._policy.carried, list(self._policy.doubts)
+        self.final_states = episodes.has_final_state
+        if self.per_row:
+            self.final_states = self.final_states & (False if (known := self._policy.final_rows) is None else known)
         self.seed, self.device, self.samples = seed, torch.device(device), samples
         self._batch_rows = Setting(episodes.observation_space, space).batch_rows
         self._starts = first_codes(space, self.device)
@@ -155,7 +168,13 @@ class Target:
         for start in range(0, len(leaves(observations)[0]), self._batch_rows):
             part = slice(start, start + self._batch_rows)
             batch = map_leaves(lambda array: array[part], observations)  # noqa: B023
-            yield part, self._policy(batch, step, None if rows is None else rows[part])
+            try:
+                distribution = self._policy(batch, step, None if rows is None else rows[part])
+            except InputError as error:
+                if not self.doubts:
+                    raise
+                raise InputError("\n".join([str(error), *self.doubts])) from error
+            yield part, distribution
 
     def _join(self, parts: list[Tensor]) -> Tensor:
         joined = parts[0] if len(parts) == 1 else torch.cat(parts)

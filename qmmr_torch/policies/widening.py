@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,8 +11,8 @@ from torch.distributions import Categorical, Distribution
 from qmmr_torch.data.episodes import Episodes
 from qmmr_torch.data.spaces import Space
 from qmmr_torch.policies.binding import Policy, Setting
-from qmmr_torch.policies.calling import seeded
 from qmmr_torch.policies.distributions import Deterministic
+from qmmr_torch.policies.randomness import seeded
 from qmmr_torch.policies.shaping import standardize, unwrap
 
 # Past this, a number that a policy returns is a mistake rather than a new action.
@@ -31,22 +32,32 @@ def needed_space(policy: Policy, setting: Setting) -> Space:
         return space
     count = space.choices
     with seeded(0):
-        for batch, output in _outputs(policy, episodes, setting.batch_rows):
+        for step, rows, observations in logged_states(policy, episodes, setting.batch_rows):
+            output = policy.act(observations, step, rows)
             core = unwrap(output) if isinstance(output, Distribution) else None
             if isinstance(core, Categorical):
                 count = max(count, core.probs.shape[-1])
             if not isinstance(core, Deterministic):
                 break
             # Actions alone do not say how many there are, so this policy is asked about all the logs.
-            count = max(count, int(standardize(core, batch, space).mode.max()) + 1)
+            count = max(count, int(standardize(core, len(rows), space).mode.max()) + 1)
     return space if count > space.choices + _MOST_NEW_ACTIONS else replace(space, counts=(count,))
 
 
-def _outputs(policy: Policy, episodes: Episodes, batch_rows: int) -> Iterator[tuple[int, object]]:
-    if policy.step_dependent:
+def logged_states(policy: Policy, episodes: Episodes, batch_rows: int) -> Iterator[tuple[int, Tensor, Any]]:
+    """Batches of all logged steps, as the step, the rows and what the policy acts on. The first come cheaply."""
+    memory, table = policy.memory, None
+    if policy.step_dependent or memory is not None:
         levels: Iterator[Tensor] = (episodes.at_level(step)[1] for step in range(int(episodes.lengths.max())))
     else:
         levels = iter([torch.arange(episodes.steps, device="cpu", dtype=torch.int64)])
     for step, level in enumerate(levels):
         for rows in level.split(batch_rows):
-            yield len(rows), policy.act(episodes.observations_at(rows, torch.device("cpu")), step, rows)
+            seen = episodes.observations_at(rows, torch.device("cpu"))
+            if memory is None:
+                yield step, rows, seen
+            elif step == 0:
+                yield step, rows, (seen, memory.initial(len(rows)))
+            else:
+                table = table or memory.along(episodes, batch_rows)
+                yield step, rows, (seen, {name: part[rows] for name, part in table.items()})

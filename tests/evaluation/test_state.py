@@ -8,7 +8,7 @@ import torch
 from torch.distributions import Categorical
 
 import qmmr_torch as qmmr
-from qmmr_torch.levels.augmenting import augment, recent_steps, separate, with_action_masks
+from qmmr_torch.levels.augmenting import augment, prepared, recent_steps, separate
 from tests.evaluation.worlds import FIXED, SMALL, flat, leaning, walk, walk_logs
 
 
@@ -40,7 +40,7 @@ def test_logged_masks_join_the_state():
     actions = allowed * random.integers(2, size=400)
     logs = flat(np.zeros((400, 1), int), actions[:, None], 1.0 * (allowed + actions)[:, None])
     logs = replace(logs, action_masks=torch.tensor(np.stack([allowed | True, allowed], 1)))
-    logs, [policy] = with_action_masks(logs, [np.stack([1.0 - allowed, 1.0 * allowed], 1)])
+    logs, policy = prepared(logs, np.stack([1.0 - allowed, 1.0 * allowed], 1))
     assert qmmr.evaluate(logs, policy, **FIXED).estimate == pytest.approx(2 * allowed.mean(), abs=1e-3)
 
 

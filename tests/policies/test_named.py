@@ -102,8 +102,9 @@ def test_declared_numbers_are_that_many_actions_for_every_kind_of_policy(codes):
         policies.append(lambda states: torch.distributions.Categorical(torch.eye(21)[15]))
     for policy in policies:
         assert probabilities(policy, logs)[0].tolist() == [0, 1, 0]
-    with pytest.raises(qmmr.InputError, match="but the policy chooses 1"):
-        probabilities(Function(lambda states: torch.ones(len(states)).long(), "actions"), logs)
+    stray = Function(lambda states: torch.ones(len(states)).long(), "actions")
+    assert probabilities(stray, logs)[0].tolist() == [0, 0, 0, 1]
+    assert "but the policy also chooses others" in Target(stray, logs).doubts[0]
 
 
 def test_one_hot_rows_numbers_and_actions_of_several_columns():
