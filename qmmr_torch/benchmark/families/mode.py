@@ -56,7 +56,7 @@ def _fill(folder: Folder, plan: Plan, estimators: dict[str, list[Estimator]], gr
     for seed in tqdm(plan.seeds, disable=None):
         for family in plan.tasks:
             problem = cache(partial(draw, family, seed))
-            if plan.rerun or not folder.has_facts(family, seed):
+            if not folder.has_facts(family, seed):
                 folder.save_facts(family, seed, {**asdict(problem(1).truth), "steps": problem(1).logs.steps})
             runs, facts = [(family, 1, each) for each in estimators[family]], folder.facts(family, seed)
             if growth and family == "records" and facts["covered"] and facts["steps"] <= MOST_STEPS_TO_GROW:

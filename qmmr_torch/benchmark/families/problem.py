@@ -2,8 +2,9 @@
 
 import math
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -41,6 +42,7 @@ class Problem:
     """`evaluate(logs, target, **options)` should give `truth.value`.
 
     Attributes:
+        measure: runs the rollouts, which cost more than the logs do.
         table: the columns that `logs` were loaded from, for estimators of other libraries.
         revealed: the same episodes and target with the true state in plain columns, where the logs hide it.
     """
@@ -48,9 +50,13 @@ class Problem:
     logs: Episodes
     target: Any
     options: dict[str, Any]
-    truth: Truth
+    measure: Callable[[], Truth]
     table: Columns | None = None
     revealed: "Problem | None" = None
+
+    @cached_property
+    def truth(self) -> Truth:
+        return self.measure()
 
 
 @dataclass(frozen=True)

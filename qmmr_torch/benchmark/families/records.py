@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -34,7 +35,7 @@ def draw(seed: Seed) -> Problem:
     episodes, horizon = count_between(random, 200, 5000), count_between(random, 3, 30)
     world = World(random, seed.in_turn(list(processes.KINDS)), horizon, seed.covered)
     table = world.table(seed.stream("logs"), episodes * seed.scale)
-    truth = world.truth(seed.stream("truth"), max(20_000, 50 * episodes))
+    truth = partial(world.truth, seed.stream("truth"), max(20_000, 50 * episodes))
     logs = qmmr.load(table, world.declared)
     return Problem(logs, qmmr.policies.Named(world.target), {"horizon": horizon}, truth, table)
 

@@ -1,5 +1,6 @@
 """One-step tables: many columns, a few of which drive both the logged action and the outcome."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -34,7 +35,7 @@ def draw(seed: Seed) -> Problem:
         return kang_schafer(seed.stream("logs"), rows * seed.scale)
     world = World(random, seed.in_turn(list(covariates.KINDS)), seed.covered)
     table = world.table(seed.stream("logs"), rows * seed.scale)
-    truth = world.truth(seed.stream("truth"), max(100_000, 50 * rows))
+    truth = partial(world.truth, seed.stream("truth"), max(100_000, 50 * rows))
     logs = qmmr.load(table, world.declared, missing="keep" if world.kinds["columns"] == "missing" else None)
     return Problem(logs, qmmr.policies.Named(world.target), {}, truth, table)
 
@@ -213,4 +214,4 @@ def kang_schafer(random: Generator, rows: int) -> Problem:
     logged = outcomes(fixed.normal(size=(4, 200_000)), fixed)[1]
     kinds = {"columns": "Kang and Schafer", "actions": "two", "rewards": "normal"}
     truth = Truth(210.0, 0.0, float(logged.mean()), float(logged.std()), True, kinds)
-    return Problem(qmmr.load(table), qmmr.policies.Named(lambda cells: str(ARMS[1])), {}, truth, table)
+    return Problem(qmmr.load(table), qmmr.policies.Named(lambda cells: str(ARMS[1])), {}, lambda: truth, table)
