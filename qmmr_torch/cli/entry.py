@@ -4,12 +4,13 @@ A program's module imports torch only inside its job, so that `--help` is quick.
 """
 
 import functools
+import io
 import os
 import re
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, redirect_stderr, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, redirect_stderr, suppress
 from pathlib import Path
 from string import Template
 from typing import Any, TextIO, cast
@@ -21,9 +22,9 @@ from omegaconf import DictConfig, OmegaConf
 
 from qmmr_torch import __version__
 from qmmr_torch.cli import catalog, sweeps
-from qmmr_torch.cli.advice import as_overrides
+from qmmr_torch.cli.advice import as_overrides, command_wording
 from qmmr_torch.cli.mistakes import USAGE_ERRORS, explain, is_bad_input, suggestion, with_import_paths
-from qmmr_torch.errors import InputError
+from qmmr_torch.errors import InputError, advice_worded
 
 # A job may return its rows of a sweep's table.
 Job = Callable[[DictConfig], sweeps.Rows | None]
@@ -36,6 +37,9 @@ def run_program(name: str, job: Job, arguments: Sequence[str] | None = None) -> 
     wants_traceback = os.environ.get(_FULL_ERROR) == "1"
     program = hydra.main(str(catalog.CONF), name, version_base="1.3")(_guarded(name, job, wants_traceback))
     arguments = with_import_paths(sys.argv[1:] if arguments is None else arguments)
+    # A terminal in a code page such as Windows-1252 lacks most letters that a file's labels can hold.
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in ("strict", "surrogateescape"):
+        sys.stdout.reconfigure(errors="backslashreplace")
     flags = [argument for argument in arguments if argument.startswith("-")]
     try:
         if "--version" in flags:
@@ -96,6 +100,11 @@ def _guarded(name: str, job: Job, wants_traceback: bool) -> Callable[[DictConfig
             return text
         return as_overrides(text, "policies.NAME" if name == "compare" else "policy")
 
+    def worded() -> AbstractContextManager[None]:
+        if name == "benchmark":  # whose settings are others
+            return nullcontext()
+        return advice_worded(command_wording("policies.NAME" if name == "compare" else "policy"))
+
     def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
         print(f"warning: {reworded(str(message))}", file=sys.stderr)
 
@@ -107,7 +116,7 @@ def _guarded(name: str, job: Job, wants_traceback: bool) -> Callable[[DictConfig
         if settings.runtime.cwd not in sys.path:
             sys.path.append(settings.runtime.cwd)
         try:
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(), worded():
                 warnings.showwarning = show_warning
                 rows = job(config if settings.job.config_name == name else _completed(config, name)) or []
         except KeyError as error:

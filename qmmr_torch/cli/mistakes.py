@@ -2,16 +2,14 @@
 
 import difflib
 import re
-import shlex
 from collections.abc import Sequence
-from contextlib import suppress
 
 from hydra.errors import HydraException, InstantiationException, MissingConfigException
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from yaml import YAMLError
 
 from qmmr_torch.cli import catalog
-from qmmr_torch.cli.advice import as_overrides, quoted
+from qmmr_torch.cli.advice import from_python, quoted
 from qmmr_torch.errors import InputError
 
 USAGE_ERRORS = (InputError, HydraException, OmegaConfBaseException, YAMLError)
@@ -71,10 +69,10 @@ def _corrected(word: str, program: str, command: list[str]) -> list[str]:
         return [f"+{word}"]
     if key == "policy" and (reader := _POLICY_FILES.get(value.rpartition(".")[2])):
         return [f"policy={reader[0]}", f"policy.{reader[1]}={value}"]
-    python = word.removeprefix("data.")
-    if "data" in known and (key not in known or "(" in value or "{'" in value) and as_overrides(python) != python:
-        with suppress(ValueError):
-            return shlex.split(as_overrides(python))
+    if "data" in known and (key not in known or "(" in value or "{'" in value):
+        as_python = from_python(word.removeprefix("data."))
+        if as_python and not as_python[0].endswith("=..."):
+            return as_python
     if key in known or "@" in key:
         return [word]
     owner, _, name = key.rpartition(".")

@@ -18,7 +18,7 @@ from qmmr_torch.cli.mistakes import suggestion, with_import_paths
         ("Try Neural(value_network=False).", "Try discriminator=neural discriminator.value_network=false."),
         ("(solver=Exact(penalty=1e-05))", "(solver=exact solver.penalty=1e-05)"),
         ('Pass missing="keep" or ends=200.', "Pass data.missing=keep or data.ends=200."),
-        ("Pass decimal=',', or encoding=.", "Pass \"data.decimal=','\", or data.encoding=."),
+        ("Pass decimal=','.", "Pass \"data.decimal=','\"."),
         ("columns={'episode': 'user_id', 'time': None}", "data.columns.episode=user_id data.columns.time=null"),
         ("columns={'observation': ['age', 'city']}.", '"data.columns.observation=[age,city]".'),
         ("columns={'action': ...}", "data.columns.action=..."),
