@@ -1,6 +1,7 @@
 """Features from a user's own function."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import torch
 from torch import Tensor
@@ -13,6 +14,8 @@ from qmmr_torch.levels.devices import WIDE, on_host_if_needed
 from qmmr_torch.levels.levels import Level
 from qmmr_torch.policies.protocol import seeded
 
+_PROBED = 16  # states, and actions in each
+
 
 def features_of(function: Callable[[Observations, Tensor], Tensor], level: Level, name: str) -> Dense:
     """Features that a user's function of (observations, actions), both as logged, gives as [batch, d]."""
@@ -22,7 +25,7 @@ def features_of(function: Callable[[Observations, Tensor], Tensor], level: Level
     if separate(level.observations)[1]:
         form = f"with observations as a dict: {LOGGED!r} holds the logged ones, and {ADDED!r} the rest of the state"
 
-    def call(observations: Observations, actions: Tensor, width: int | None) -> Tensor:
+    def given(observations: Observations, actions: Tensor, width: int | None) -> Tensor:
         try:
             with torch.no_grad(), seeded(run.seed):
                 values = placed(observations, actions).detach().to(run.device)
@@ -40,6 +43,11 @@ def features_of(function: Callable[[Observations, Tensor], Tensor], level: Level
                 "The number must not depend on the batch: give one_hot its num_classes, for example."
             )
         return values
+
+    spelled = _spelling(lambda *pairs: given(*pairs, None), level)
+
+    def call(observations: Observations, actions: Tensor, width: int | None) -> Tensor:
+        return given(observations, spelled(actions), width)
 
     def logged(rows: Rows) -> Tensor:
         if not len(level.actions[rows]):
@@ -81,9 +89,31 @@ def in_wide(probabilities: Tensor, wide: torch.dtype) -> Tensor:
     return probabilities / probabilities.sum(1, keepdim=True)
 
 
-def _example(level: Level) -> tuple[Observations, Tensor]:
-    """Two pairs from which to learn d: the level's own, since its function may know no others."""
-    run, first = level.run, torch.zeros(2, dtype=torch.int64, device="cpu")
+def _spelling(features: Callable[[Observations, Tensor], Tensor], level: Level) -> Callable[[Tensor], Tensor]:
+    """Where the reader gave the actions codes, a function may be written for those, or for the actions as logged.
+
+    It gets them as logged, unless it then fails or tells fewer actions apart.
+    """
+    episodes = level.run.episodes
+    if not any(column.kind in ("one-hot rows", "numbered labels") for column in episodes.reading.of("action")):
+        return lambda codes: codes
+    observations, actions = _example(level, _PROBED)
+    space = episodes.action_space
+    choices = space.item(torch.arange(min(space.choices or 0, _PROBED), device=actions.device)).to(actions.dtype)
+
+    def told_apart(spelled: Callable[[Tensor], Tensor]) -> int:
+        with suppress(InputError):
+            each = [features(observations, spelled(code.expand_as(actions).contiguous())) for code in choices]
+            return len(torch.stack(each).flatten(1).cpu().unique(dim=0))
+        return 0
+
+    spellings: list[Callable[[Tensor], Tensor]] = [episodes.logged_actions, lambda codes: codes]
+    return max(spellings, key=told_apart)
+
+
+def _example(level: Level, count: int = 2) -> tuple[Observations, Tensor]:
+    """Pairs on which to try a function: the level's own, since it may know no others."""
+    run, first = level.run, torch.arange(count, device="cpu") * len(level.actions) // count
     if len(level.actions):
         return map_leaves(lambda leaf: leaf[first], level.observations), level.actions[first]
     # A shard with no episodes left still needs d.
