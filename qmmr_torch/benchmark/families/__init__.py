@@ -3,10 +3,15 @@
 from collections.abc import Callable
 
 from qmmr_torch import InputError
-from qmmr_torch.benchmark.families import records, tables
+from qmmr_torch.benchmark.families import memory, pixels, records, tables
 from qmmr_torch.benchmark.families.problem import Problem, Seed
 
-FAMILIES: dict[str, Callable[[Seed], Problem]] = {"tables": tables.draw, "records": records.draw}
+FAMILIES: dict[str, Callable[[Seed], Problem]] = {
+    "tables": tables.draw,
+    "records": records.draw,
+    "memory": memory.draw,
+    "pixels": pixels.draw,
+}
 
 
 def check_family(name: str) -> None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from qmmr_torch.benchmark.families.problem import log_uniform, pick, sigmoid
+from qmmr_torch.benchmark.families.problem import Truth, log_uniform, mean_and_error, pick, sigmoid
 
 Term = Callable[[np.ndarray], np.ndarray]
 """From scores [columns, rows], each of about mean 0 and deviation 1, to [rows]."""
@@ -75,3 +75,9 @@ class Reward:
         if self.kind == "heavy-tailed":  # log-normal, with mean 0 and variance 1
             noise = (np.exp(1.3 * noise - 1.3**2 / 2) - 1) / np.sqrt(np.expm1(1.3**2))
         return self.mean(signal) + np.sqrt(self.variance(signal)) * noise
+
+    def truth(self, chosen: np.ndarray, logged: np.ndarray, covered: bool, kinds: dict[str, str]) -> Truth:
+        """From the signals, [steps, rollouts], under the target and under the logging policy."""
+        means = self.mean(logged).sum(0)
+        deviation = float(np.sqrt(means.var() + self.variance(logged).sum(0).mean()))
+        return Truth(*mean_and_error(self.mean(chosen).sum(0)), float(means.mean()), deviation, covered, kinds)

@@ -80,7 +80,7 @@ class Seed:
 
 
 def pick(random: Generator, choices: Sequence[T]) -> T:
-    return choices[random.integers(len(choices))]
+    return choices[int(random.integers(len(choices)))]
 
 
 def log_uniform(random: Generator, low: float, high: float) -> float:

@@ -63,8 +63,9 @@ class World:
 
     def __init__(self, random: Generator, kind: str, horizon: int, covered: bool) -> None:
         self.horizon, self.count = horizon, pick(random, (2, 2, 2, 3, 4))
-        others = [pick(random, (processes.Smooth, processes.KINDS[kind])) for _ in range(random.integers(3))]
-        self.columns = [make(random, horizon) for make in (processes.KINDS[kind], processes.Smooth, *others)]
+        makers: list[type[processes.Process]] = [processes.KINDS[kind], processes.Smooth]
+        makers += [pick(random, makers[::-1]) for _ in range(random.integers(3))]
+        self.columns = [make(random, horizon) for make in makers]
         width, idle = len(self.columns), count_between(random, 10, 40) if kind == "noise" else random.integers(4)
         self.idle = [pick(random, (covariates.normal, covariates.skewed))(random) for _ in range(idle)]
         self.names = [f"obs_x{place:02}" for place in random.permutation(width + idle)]

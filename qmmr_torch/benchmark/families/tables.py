@@ -17,7 +17,6 @@ from qmmr_torch.benchmark.families.problem import (
     count_between,
     greedy,
     log_uniform,
-    mean_and_error,
     pick,
     sample,
     sigmoid,
@@ -100,10 +99,7 @@ class World:
             self.on_outcome @ terms + self.choice.effect(actions, scores, modifier)
             for actions in (self.choice.logged(random, scores, terms), self.choice.chosen(random, scores))
         )
-        means = self.reward.mean(logged)
-        deviation = float(np.sqrt(means.var() + self.reward.variance(logged).mean()))
-        value, error = mean_and_error(self.reward.mean(chosen))
-        return Truth(value, error, float(means.mean()), deviation, self.covered, self.kinds)
+        return self.reward.truth(chosen[None], logged[None], self.covered, self.kinds)
 
     def _values(self, random: Generator, rows: int, width: int) -> list[np.ndarray]:
         shared = random.normal(size=rows)
