@@ -37,8 +37,9 @@ docs: .venv/docs.installed
 	$(INSTALL) mkdocs 'mkdocstrings[python]' ruff
 	touch $@
 
-# d3rlpy pins an old Gymnasium, so it comes without its dependencies. These and the test extra are what it imports.
+# d3rlpy pins an old Gymnasium, so it and SCOPE-RL come without their dependencies. These and the test extra are what
+# they import.
 .venv/test.installed: .venv/pyvenv.cfg pyproject.toml constraints.txt
 	$(INSTALL) --editable '.[test]'
-	$(INSTALL) --no-deps d3rlpy structlog colorama dataclasses-json marshmallow typing-inspect
+	$(INSTALL) --no-deps d3rlpy structlog colorama dataclasses-json marshmallow typing-inspect scope-rl pytorch-revgrad
 	touch $@ .venv/run.installed .venv/docs.installed

@@ -30,6 +30,9 @@ variants:
     discriminator: {_target_: qmmr_torch.Neural, value_network: false}
   effort_4:
     effort: 4
+  stationary_effort_4:
+    effort: 4
+    stationary: true
   untrained:
     discriminator: {_target_: qmmr_torch.Neural, trained_units: 0}
   unfocused:
@@ -68,7 +71,9 @@ hydra:
         mode=accuracy        or families, agents (with agents=CLONE), ranking, risk, situations, speed, paper
         out=FOLDER           a rerun makes only the missing records; rerun=true makes them all again
         seeds=20             how many, from first_seed=0
-        estimators=[...]     qmmr, qmmr_stationary, model_based, d3rlpy, doubleml, a variant, "baselines", or some of those:
+        estimators=[...]     qmmr, qmmr_stationary, model_based, d3rlpy, doubleml, a variant such as effort_4,
+                             "scope_rl" or some of those: scope_dm, scope_pdis, scope_snpdis, scope_dr, scope_sndr, scope_dice,
+                             "baselines" or some of those:
                              on_policy, is, pdis, wis, wpdis, tabular_fqe, linear_fqe, neural_fqe, wdr, mwl, pooled_fqe
         tasks=[...]          "all", or cartpole, pendulum, frozenlake, sepsis, acrobot, taxi, wide, drone, clicks, few,
                              wobble, sag, inventory, docking, lake8

@@ -9,13 +9,16 @@ import torch
 from torch import Tensor
 
 from qmmr_torch.baselines.encoding import sample_encoders
-from qmmr_torch.baselines.problem import Estimate, Problem, take
+from qmmr_torch.baselines.problem import Estimate, PairFunction, Problem, take
 from qmmr_torch.baselines.registry import with_shared_arguments
 from qmmr_torch.data.episodes import Episodes
 from qmmr_torch.data.spaces import Observations, map_leaves
 from qmmr_torch.errors import InputError
 from qmmr_torch.levels.settings import check_count, check_number
 from qmmr_torch.policies.protocol import seeded
+
+UPDATES = 100
+LEARNING_RATE, BATCH = 1e-4, 100  # the library's defaults
 
 
 def import_d3rlpy() -> ModuleType:
@@ -32,9 +35,9 @@ def import_d3rlpy() -> ModuleType:
 def d3rlpy_fqe(
     problem: Problem,
     *,
-    updates: int = 100,
-    learning_rate: float = 1e-4,
-    batch_size: int = 100,
+    updates: int = UPDATES,
+    learning_rate: float = LEARNING_RATE,
+    batch_size: int = BATCH,
 ) -> Estimate:
     """One network for all steps. It starts at 0 and its target is refreshed once every `updates` gradient steps, so
     that `horizon` rounds give the return over `horizon` steps.
@@ -43,7 +46,14 @@ def d3rlpy_fqe(
     indicators, because `DiscreteFQE` has a Huber loss, whose minimum is not the mean. Batches come straight from
     arrays, which spares d3rlpy its own slower sampler.
     """
-    d3rlpy = import_d3rlpy()
+    q, first = fit_q(problem, updates, learning_rate, batch_size), problem.level(0)
+    return Estimate(problem.expect(q, first.observations, 0, first.rows).mean().item())
+
+
+def fit_q(
+    problem: Problem, updates: int | None = None, learning_rate: float = LEARNING_RATE, batch_size: int = BATCH
+) -> PairFunction:
+    d3rlpy, updates = import_d3rlpy(), UPDATES if updates is None else updates
     episodes, discount, seed = problem.episodes, problem.discount, problem.seed
     check_count("updates", updates)
     check_count("batch_size", batch_size)
@@ -96,10 +106,10 @@ def d3rlpy_fqe(
             learner.update(batch)
 
     def q(seen: Observations, chosen: Tensor) -> Tensor:
-        return torch.as_tensor(learner.predict_value(inputs(seen), coded(chosen).cpu().numpy()), device=problem.device)
+        values = learner.predict_value(inputs(seen), coded(chosen).cpu().numpy())
+        return scale * torch.as_tensor(values, device=problem.device).double()
 
-    first = problem.level(0)
-    return Estimate(scale * problem.expect(q, first.observations, 0, first.rows).mean().item())
+    return q
 
 
 class _Actor:

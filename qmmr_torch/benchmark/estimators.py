@@ -7,7 +7,7 @@ import re
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -16,23 +16,33 @@ import qmmr_torch
 from qmmr_torch.baselines import BASELINES, Estimate, critic, model_based, neural
 from qmmr_torch.baselines.problem import Problem
 from qmmr_torch.baselines.registry import solve
-from qmmr_torch.benchmark.d3rlpy_fqe import d3rlpy_fqe, import_d3rlpy
+from qmmr_torch.benchmark import scope_rl_ope
+from qmmr_torch.benchmark.d3rlpy_fqe import d3rlpy_fqe, fit_q, import_d3rlpy
 from qmmr_torch.benchmark.doubleml_apo import doubleml_apo, import_doubleml
 from qmmr_torch.benchmark.records import Outcome
 from qmmr_torch.data.episodes import Episodes
 from qmmr_torch.errors import InputError
 
-OTHERS = {**BASELINES, "model_based": model_based, "d3rlpy": d3rlpy_fqe, "doubleml": doubleml_apo}
-_IMPORTS = {"d3rlpy": import_d3rlpy, "doubleml": import_doubleml}
+_PEERS = {"d3rlpy": d3rlpy_fqe, "doubleml": doubleml_apo, "scope_rl": scope_rl_ope.scope_rl}
+_IMPORTS: dict[str, Callable[[], object]] = {
+    "d3rlpy": import_d3rlpy,
+    "doubleml": import_doubleml,
+    "scope_rl": scope_rl_ope.import_scope_rl,
+}
+_LIBRARIES = {"doubleml": ("doubleml", "lightgbm"), "scope_rl": ("scope-rl", "d3rlpy")}
+OTHERS = {**BASELINES, "model_based": model_based, **_PEERS}
+SCOPE_RL = {f"scope_{method}": {"estimator": "scope_rl", "method": method} for method in scope_rl_ope.METHODS}
 BUILT_IN: dict[str, dict[str, Any]] = {
     "qmmr": {},
     "qmmr_stationary": {"stationary": True},
-    **{name: {"estimator": name} for name in OTHERS},
+    **{name: {"estimator": name} for name in OTHERS if name != "scope_rl"},
+    **SCOPE_RL,
 }
 _SET_BY_THE_BENCHMARK = (
     *("episodes", "policy", "horizon", "discount", "confidence", "seed", "device"),
     *("log_dir", "checkpoint", "distributed", "observers"),
 )
+T = TypeVar("T")
 
 
 def clock() -> np.ndarray:
@@ -42,7 +52,7 @@ def clock() -> np.ndarray:
 
 @dataclass
 class Trial:
-    """One dataset, and the critics that `neural_fqe` and `wdr` share on it. Each is charged their training."""
+    """One dataset, and the critics that several estimators share on it. Each is charged their training."""
 
     episodes: Episodes
     policies: Mapping[str, object]
@@ -51,20 +61,21 @@ class Trial:
     device: str
     discount: float = 1.0
     time_saved: np.ndarray = field(default_factory=lambda: np.zeros(2))
-    _critics: dict[str, tuple[critic.Critic, np.ndarray]] = field(default_factory=dict)
+    _critics: dict[tuple, tuple[Any, np.ndarray]] = field(default_factory=dict)
 
     def problem(self, policy: str, shared: dict[str, Any] | None = None) -> Problem:
         return Problem(
             self.episodes, self.policies[policy], self.horizon, self.discount, 0.95, self.seed, self.device, shared
         )
 
-    def fitted(self, policy: str) -> critic.Critic:
-        if policy in self._critics:
-            self.time_saved += self._critics[policy][1]
+    def fitted(self, policy: str, fit: Callable[..., T], *options: Any) -> T:
+        key = policy, fit, options
+        if key in self._critics:
+            self.time_saved += self._critics[key][1]
         else:
             start = clock()
-            self._critics[policy] = critic.fit_critic(self.problem(policy)), clock() - start
-        return self._critics[policy][0]
+            self._critics[key] = fit(self.problem(policy), *options), clock() - start
+        return self._critics[key][0]
 
 
 @dataclass(frozen=True)
@@ -113,9 +124,13 @@ class Estimator:
 
     def _baseline(self, trial: Trial, policy: str, problem: Problem) -> Estimate:
         if self.kind == "neural_fqe":
-            return neural.direct(problem, trial.fitted(policy))
+            return neural.direct(problem, trial.fitted(policy, critic.fit_critic))
         if self.kind == "wdr":
-            return neural.doubly_robust(problem, trial.fitted(policy))
+            return neural.doubly_robust(problem, trial.fitted(policy, critic.fit_critic))
+        if self.kind == "scope_rl" and (method := self.options.get("method")) in scope_rl_ope.NEED_Q:
+            scope_rl_ope.check(problem, method)
+            updates = self.options.get("updates")
+            return scope_rl_ope.estimate(problem, method, trial.fitted(policy, fit_q, updates), updates)
         return solve(self.function, problem, **self.options)
 
 
@@ -145,8 +160,8 @@ def make_estimator(name: str, variants: Mapping[str, Any] | None = None) -> Esti
 
 def _release(kind: str) -> str:
     """The version of the code that does the estimating."""
-    if kind == "doubleml":
-        return ", ".join(f"{name} {importlib.metadata.version(name)}" for name in ("doubleml", "lightgbm"))
+    if kind in _LIBRARIES:
+        return ", ".join(f"{name} {importlib.metadata.version(name)}" for name in _LIBRARIES[kind])
     return qmmr_torch.__version__
 
 

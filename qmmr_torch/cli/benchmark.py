@@ -74,7 +74,7 @@ def _benchmark(config: DictConfig) -> None:
 
 def _plan(settings: dict[str, Any], mode: _Mode, all_tasks: Sequence[str]) -> "Plan":
     from qmmr_torch.baselines import BASELINES
-    from qmmr_torch.benchmark.estimators import make_estimator
+    from qmmr_torch.benchmark.estimators import SCOPE_RL, make_estimator
     from qmmr_torch.benchmark.runner import Plan
     from qmmr_torch.cli.building import build
     from qmmr_torch.levels.settings import check_count
@@ -88,7 +88,7 @@ def _plan(settings: dict[str, Any], mode: _Mode, all_tasks: Sequence[str]) -> "P
     variants = settings["variants"] or {}
     if not isinstance(variants, dict):
         raise InputError("variants must give keyword arguments by name, as in +variants.mine.stationary=true.")
-    names = _names(settings["estimators"], mode.estimators, baselines=list(BASELINES))
+    names = _names(settings["estimators"], mode.estimators, baselines=list(BASELINES), scope_rl=list(SCOPE_RL))
     built = {name: build(node, f"variants.{name}") if name in names else node for name, node in variants.items()}
     return Plan(
         estimators=[make_estimator(name, built) for name in names],
