@@ -48,6 +48,7 @@ def check_probabilities(episodes: Episodes) -> Tensor:
 def cumulative_weights(problem: Problem, shares: Tensor, normalized: bool, ratios: bool = True) -> Iterator[Weighted]:
     """Weigh the levels in turn, from each episode's share of the sample."""
     logged = check_probabilities(problem.episodes) if ratios else None
+    shares = problem.first_shares(shares)
     log_weights, ended = shares.log(), shares[:0]
     for step in problem.steps:
         level = problem.level(step)

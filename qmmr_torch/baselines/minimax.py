@@ -39,8 +39,8 @@ def mwl(
     surprise = math.log((len(problem.steps) + 1) / (1 - problem.confidence))
     remaining = (problem.discount ** torch.arange(problem.horizon, dtype=torch.float64, device="cpu")).cumsum(0).flip(0)
     bound = (high - low) * remaining[0].item() * math.sqrt((surprise + math.log(2)) / (2 * count))
-    estimate, weights = 0.0, problem.sample_weights
-    bounded = episodes.weights is None and episodes.clusters is None
+    estimate, weights = 0.0, problem.first_shares(problem.sample_weights)
+    bounded = episodes.weights is None and episodes.clusters is None and len(weights) == count
     for step in problem.steps:
         level, reach = problem.level(step), problem.discount**step * remaining[step].item()
         phi = default_features(problem, level, _COSINES) if features is None else checked(features, step)

@@ -44,8 +44,7 @@ def pooled_fqe(problem: Problem, *, updates: int | None = None, trace_decay: flo
         steps = _Steps.of(problem)
         network = _Network(problem, steps, generator)
         _train(problem, steps, network, generator, updates, trace_decay)
-        first = problem.level(0)
-        values = problem.expect(network.at_first_step, first.observations, 0, first.rows)
+        values = problem.first_values(network.at_first_step)
     return Estimate(problem.mean(values))
 
 

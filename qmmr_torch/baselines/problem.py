@@ -1,7 +1,7 @@
 """The logs and the target as the baselines see them, one step at a time, and the estimate that they return."""
 
+import warnings
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -86,13 +86,14 @@ class Problem:
         check_number("discount", discount, 0, 1)
         check_number("confidence", confidence, 0, 1, open_low=True, open_high=True)
         check_count("seed", seed, low=0)
-        self.episodes, self.policy, self.seed = episodes, policy, int(seed)
+        self.episodes, self._policy, self.seed = episodes, policy, int(seed)
         self.discount, self.confidence = float(discount), float(confidence)
         self.horizon = resolve_horizon(episodes, horizon)
         self.steps = range(min(self.horizon, int(episodes.lengths.max())))
-        # A policy that cannot be used fails again in `target`, which not every baseline needs.
-        with suppress(InputError):
-            self.episodes, self.policy = prepared(episodes, policy, masks=False)
+        try:
+            self.episodes, self._policy = prepared(episodes, policy, masks=False)
+        except InputError as error:  # not every baseline needs the policy
+            self._policy = error
         self.device, self.shared = resolve_device(device), {} if shared is None else shared
         if self.episodes is not episodes:
             self.shared = self.shared.setdefault("by state", {}).setdefault(self.episodes, {})
@@ -104,9 +105,36 @@ class Problem:
         """The weighted mean of one value an episode."""
         return (self.sample_weights * values).mean().item()
 
+    @property
+    def policy(self) -> object:
+        """The target, for `episodes`."""
+        if isinstance(self._policy, InputError):
+            raise self._policy
+        return self._policy
+
     @cached_property
     def target(self) -> Target:
-        return Target(self.policy, self.episodes, seed=self.seed, device=self.device)
+        target = Target(self.policy, self.episodes, seed=self.seed, device=self.device)
+        for doubt in target.doubts:
+            warnings.warn(doubt, stacklevel=1)
+        return target
+
+    def first_shares(self, shares: Tensor) -> Tensor:
+        """From one share an episode to those of the first level's pairs, which make up for episodes without a step."""
+        logged = (self.episodes.lengths > 0).to(shares.device)
+        return shares if bool(logged.all()) else shares[logged] * shares.sum() / shares[logged].sum()
+
+    def first_values(self, q: PairFunction) -> Tensor:
+        """[episodes], Q(s, π) at each first state. Where the target cannot act, it is the mean of the others."""
+        episodes = self.episodes
+        owners, rows = episodes.at_level(0)
+        values = torch.zeros_like(self.sample_weights)
+        values[owners] = self.expect(q, episodes.observations_at(rows, self.device), 0, rows)
+        if len(lost := ((episodes.lengths == 0) & self.target.final_states).nonzero()[:, 0]):
+            finals, final_rows = self._final_states(lost)
+            values[lost] = self.expect(q, finals, 0, final_rows)
+        known = ((episodes.lengths > 0) | self.target.final_states).to(self.device)
+        return values.where(known, values @ self.sample_weights / self.sample_weights[known].sum())
 
     def level(self, step: int) -> Level:
         episodes, device = self.episodes, self.device
@@ -154,34 +182,32 @@ class Problem:
             weights = level.sample_weights * self.truncation_weights(level)
             q = regress(level, level.rewards + self.discount * future, weights)
         assert q is not None
-        return self.expect(q, level.observations, 0, level.rows)
+        return self.first_values(q)
 
     def next_states(self, level: Level) -> Iterator[tuple[Tensor, Observations, Tensor | None]]:
         """Masks of the pairs whose return goes on in a known state, each with those states and their logged rows.
 
-        A truncated episode's next state is its final observation, which has no row.
+        A truncated episode's next state is its final one.
         """
         rows = level.rows[level.continues.cpu()] + 1
         if len(rows):
             yield level.continues, self.episodes.observations_at(rows, self.device), rows
-        if bool(level.truncated.any()) and self._knows_final_states:
-            finals = map_leaves(
-                lambda leaf: leaf[level.owners[level.truncated.cpu()]], self.episodes.final_observations
-            )
-            yield level.truncated, map_leaves(lambda leaf: leaf.to(self.device), finals), None
+        if bool((known := self._cut_in_known_states(level)).any()):
+            yield known, *self._final_states(level.owners[known.cpu()])
 
     def truncation_weights(self, level: Level) -> Tensor:
-        """[pairs]. A pair that was truncated in an unknown state weighs 0, and the pairs that continue share its
-        weight, so that terminations keep their true frequency.
+        """[pairs]. A pair that was truncated in an unknown state weighs 0, and the pairs that go on share its weight,
+        so that terminations keep their true frequency.
         """
-        weights = torch.ones_like(level.rewards)
-        if bool(level.truncated.any()) and not self._knows_final_states:
-            weights = torch.where(level.continues, level.inheritance(level.sample_weights), weights * level.ends)
-        return weights
+        goes_on, shares = level.continues | self._cut_in_known_states(level), level.sample_weights
+        return torch.where(goes_on, shares[~level.ends].sum() / shares[goes_on].sum(), level.ends.double())
 
-    @property
-    def _knows_final_states(self) -> bool:
-        return self.episodes.final_observations is not None and not self.target.per_row
+    def _cut_in_known_states(self, level: Level) -> Tensor:
+        return level.truncated & self.target.final_states[level.owners].to(self.device)
+
+    def _final_states(self, owners: Tensor) -> tuple[Observations, Tensor | None]:
+        finals = map_leaves(lambda leaf: leaf[owners].to(self.device), self.episodes.final_observations)
+        return finals, self.episodes.steps + owners if self.target.per_row else None
 
 
 def take(observations: Observations, indices: Tensor) -> Observations:
