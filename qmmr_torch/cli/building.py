@@ -14,7 +14,7 @@ from qmmr_torch.errors import InputError
 from qmmr_torch.policies import EpsilonGreedy, Uniform
 
 # In our own classes, text under these keys is an import path.
-_IMPORTED = ("features", "functions", "body", "function")
+_IMPORTED = ("features", "functions", "body", "function", "act", "remember", "start")
 
 
 def locate(path: str, key: str) -> Any:

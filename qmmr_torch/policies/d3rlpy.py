@@ -1,5 +1,8 @@
 """A d3rlpy algorithm as the policy that its `predict` follows."""
 
+import io
+import os
+from contextlib import redirect_stderr
 from typing import Any
 
 from torch import nn
@@ -8,12 +11,26 @@ from qmmr_torch.data.spaces import leaves
 from qmmr_torch.errors import InputError
 from qmmr_torch.policies.binding import Policy, Setting
 from qmmr_torch.policies.functions import Function
+from qmmr_torch.policies.randomness import rewound
 from qmmr_torch.policies.shaping import misfit
 
 
 def is_d3rlpy(policy: object) -> bool:
     """Whether this is one of the library's algorithms, without importing it."""
     return any(base.__module__ == "d3rlpy.base" and base.__name__ == "LearnableBase" for base in type(policy).__mro__)
+
+
+def load_algorithm(path: str | os.PathLike[str]) -> Any:
+    """The algorithm in a file of its `save`, on the CPU. The file is a pickle, so loading it runs code."""
+    with rewound(), redirect_stderr(io.StringIO()):  # the library imports the old gym, which prints a notice
+        try:
+            import d3rlpy
+        except ImportError as error:
+            raise InputError(f"Loading {path} needs the package d3rlpy: {error}") from error
+        try:
+            return d3rlpy.load_learnable(os.fspath(path), device="cpu")
+        except Exception as error:
+            raise InputError(f"Cannot load {path} as the file that d3rlpy's algorithm.save writes: {error}") from error
 
 
 def bind_algorithm(algorithm: Any, setting: Setting) -> Policy:

@@ -1,7 +1,7 @@
 """Every option of every group runs, and the files repeat Python's defaults."""
 
 import inspect
-from dataclasses import MISSING, fields
+from dataclasses import MISSING, fields, is_dataclass
 from pathlib import Path
 
 import pytest
@@ -42,7 +42,8 @@ def test_options_have_the_arguments_and_defaults_of_their_classes(group, option)
         assert set(node.values()) <= {"???"}
         return
     target = get_object(node.pop("_target_"))
-    factories = {each.name: each.default_factory() for each in fields(target) if each.default_factory is not MISSING}
+    own = fields(target) if is_dataclass(target) else ()
+    factories = {each.name: each.default_factory() for each in own if each.default_factory is not MISSING}
     assert node | {name: build(node[name], name) for name in factories} == defaults(target) | factories
 
 

@@ -11,6 +11,7 @@ from torch import nn
 
 from qmmr_torch import InputError, load
 from qmmr_torch.policies import EpsilonGreedy, Exported, Function, PerRow, Table, Uniform
+from qmmr_torch.policies.d3rlpy import load_algorithm
 from qmmr_torch.policies.protocol import as_policy, seeded
 from qmmr_torch.policies.target import Target
 
@@ -35,16 +36,22 @@ def test_a_function_returns_what_the_user_says(logs):
 
 
 @pytest.mark.parametrize("space", [Discrete(3), Box(-1, 1, (2,))])
-def test_d3rlpy_predict_gives_its_own_actions(logs, space):
+def test_a_d3rlpy_algorithm_gives_the_actions_of_predict(logs, tmp_path, space):
     import d3rlpy  # slow to import
 
     discrete = isinstance(space, Discrete)
     model = (d3rlpy.algos.DQNConfig() if discrete else d3rlpy.algos.TD3Config()).create(device="cpu")
     model.create_impl((3,), 3 if discrete else 2)
-    episodes = logs(space, rows=30)
-    mix = Target(Function(model.predict, "actions", numpy=True), episodes).mix(episodes.observations, 0)
-    actions = mix.probabilities.argmax(1) if discrete else mix.actions[:, 0]
-    np.testing.assert_array_equal(actions, model.predict(episodes.observations.numpy()))
+    episodes, actions = logs(space, rows=30), []
+    model.save(str(tmp_path / "agent.d3"))
+    for policy in (model, load_algorithm(tmp_path / "agent.d3"), Function(model.predict, "actions", numpy=True)):
+        assert all(each.training for each in model.impl.q_function)
+        mix = Target(policy, episodes).mix(episodes.observations, 0)
+        actions.append(mix.probabilities.argmax(1) if discrete else mix.actions[:, 0])
+    np.testing.assert_array_equal(actions, [model.predict(episodes.observations.numpy())] * 3)
+    for policy, message in ((model, "do not fit"), (model.config.create(device="cpu"), "no networks yet")):
+        with pytest.raises(InputError, match=message):
+            Target(policy, logs(Box(-1, 1, (2,)) if discrete else Discrete(3)))
 
 
 def test_a_table_is_read_by_state_and_by_step(logs, tmp_path):
