@@ -57,6 +57,7 @@ class Policy:
         uses_logged_action: whether it acts on the action that was logged in the row.
         memory: if there is one, the observations are pairs `(observations, remembered)`.
         carried: if its memory has joined the observations instead, how that part of them goes on.
+        widened: whether `action_space` already holds all that it chooses in the logs.
         doubts: reasons why an estimate may not be for the policy that the user means.
     """
 
@@ -68,6 +69,7 @@ class Policy:
     uses_logged_action: bool = False
     memory: Memory | None = None
     carried: CarriedMemory | None = None
+    widened: bool = False
     doubts: tuple[str, ...] = ()
 
     def seeing(self, view: Callable[[Any], Observations]) -> "Policy":

@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from qmmr_torch.data.spaces import Observations, leaves
+from qmmr_torch.errors import InputError
 from qmmr_torch.policies.binding import Policy, Setting
 from qmmr_torch.policies.calling import Caller, declares
 from qmmr_torch.policies.hidden_state import hidden_state
@@ -37,6 +38,13 @@ def policy_from(
     policy = Policy(act, setting.action_space, caller.step_dependent, memory=memory)
     if logged is not None:
         policy = replace(policy, per_row=True, final_rows=logged.finals, uses_logged_action=True)
-    if setting.episodes is None:
+    if not (doubt := hidden_state(policy, caller.function, setting)):
         return policy
-    return replace(policy, doubts=hidden_state(policy, caller.function, setting.episodes, setting.batch_rows))
+
+    def doubted(observations: Observations, step: int, rows: Tensor | None) -> Any:
+        try:
+            return act(observations, step, rows)
+        except InputError as error:  # often because the state was made for a batch of another size
+            raise InputError(f"{error}\n{doubt}") from error
+
+    return replace(policy, act=doubted, doubts=(doubt,))

@@ -10,9 +10,8 @@ from contextlib import suppress
 import torch
 from torch import Tensor
 
-from qmmr_torch.data.episodes import Episodes
 from qmmr_torch.errors import InputError
-from qmmr_torch.policies.binding import Policy
+from qmmr_torch.policies.binding import Policy, Setting
 from qmmr_torch.policies.placement import tensors_of
 from qmmr_torch.policies.randomness import rewound
 
@@ -20,13 +19,15 @@ _EPISODES, _STEPS = 32, 64
 _LEAST_REPEATED_DRAWS = 6  # twins that differ in the same way in both calls, which chance would hardly give
 
 
-def hidden_state(policy: Policy, function: object, episodes: Episodes, batch_rows: int) -> tuple[str, ...]:
+def hidden_state(policy: Policy, function: object, setting: Setting) -> str | None:
     """A warning, if `policy`, which calls the user's `function`, answers the same input in two ways."""
-    count = min(_EPISODES, max(1, batch_rows // 2))
+    if (episodes := setting.episodes) is None:
+        return None
+    count = min(_EPISODES, max(1, setting.batch_rows // 2))
     chosen = episodes.lengths.argsort(descending=True, stable=True)[:count]
     chosen = chosen[episodes.lengths[chosen] > 0].repeat(2)
     if not len(chosen):
-        return ()
+        return None
     offsets, lengths = episodes.offsets[chosen], episodes.lengths[chosen]
     forward: list[list[Tensor]] = []
     backward: dict[int, list[Tensor]] = {}
@@ -48,15 +49,15 @@ def hidden_state(policy: Policy, function: object, episodes: Episodes, batch_row
                 backward[step] = answer(step)
     changed = [step for step, again in backward.items() if not _same(forward[step], again)]
     if not changed:
-        return ()
+        return None
     draws = {step: [_unlike_twins(each, len(chosen)) for each in (forward[step], backward[step])] for step in backward}
     repeated = any(draws[step][0] >= _LEAST_REPEATED_DRAWS for step in backward if step not in changed)
     if any(map(any, draws.values())) and not repeated:
-        return ()
+        return None
     return (
         f"The policy answered the same observations at step {min(changed)} in two ways, so it seems to keep state "
         "between calls. It is not asked in the order of an episode, so the estimate is not for that policy. State its "
-        "memory with qmmr_torch.policies.Recurrent(act, start, remember), or Named(function, memory=, remember=).",
+        "memory with qmmr_torch.policies.Recurrent(act, start, remember), or Named(function, memory=, remember=)."
     )
 
 

@@ -1,6 +1,7 @@
 """A policy's memory as columns of the estimator's state: few, well typed, and readable again in any state."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Protocol
 
 import torch
@@ -48,6 +49,10 @@ class _Entries:
         counts = tuple(len(self.labels.get(entry, ())) for entry in range(len(self.kept)))
         return {self.name: Space((len(counts),), counts)} if counts else {}
 
+    @cached_property
+    def _rounds(self) -> bool:
+        return bool(self.whole.any())
+
     def write(self, part: Tensor) -> Columns:
         if not len(self.kept):
             return {}
@@ -60,6 +65,8 @@ class _Entries:
         return {self.name: entries.long() if len(self.labels) == len(self.kept) else entries}
 
     def read(self, columns: Columns, batch: int) -> Tensor:
+        if len(self.kept) == self.start.numel() and not self._rounds:
+            return columns[self.name].to(self.start).reshape(batch, *self.start.shape)
         part = self.start.flatten().repeat(batch, 1)
         if len(self.kept):
             entries = columns[self.name].to("cpu", torch.float64).reshape(batch, -1)

@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -25,8 +26,11 @@ class Noise:
 
     def __init__(self, keys: Tensor | None = None, seed: int = 0) -> None:
         self.keyed = keys is not None
-        self._streams = None if keys is None else _scramble(_scramble(keys.to("cpu", torch.int64)) + seed)
-        self._used = 0
+        self._keys, self._seed, self._used = keys, seed, 0
+
+    @cached_property
+    def _streams(self) -> Tensor | None:
+        return None if self._keys is None else _scramble(_scramble(self._keys.to("cpu", torch.int64)) + self._seed)
 
     def uniform(self, layers: int, like: Tensor, count: int) -> Tensor:
         """`[layers, *like.shape, count]` in [0, 1), on the device of `like`, whose first axis is the batch."""

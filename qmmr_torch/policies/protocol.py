@@ -37,7 +37,9 @@ def as_policy(
     setting = Setting(observation_space, action_space, episodes)
     warn_if_key_order_matters(policy, setting)
     bound = policy if isinstance(policy, Policy) else relabelled(_bind(policy, setting), setting)
-    return replace(bound, action_space=needed_space(bound, setting))
+    if bound.widened or episodes is None:
+        return bound
+    return replace(bound, action_space=needed_space(bound, setting), widened=True)
 
 
 def for_part(policy: object, episodes: Episodes, part: slice) -> object:

@@ -1,8 +1,9 @@
 """The target policy as the estimators see it: finite mixtures of actions, checked, on the chosen device."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from operator import itemgetter
 
 import torch
 from torch import Tensor
@@ -12,7 +13,7 @@ from qmmr_torch.data.episodes import Episodes
 from qmmr_torch.data.spaces import Observations, leaves, map_leaves
 from qmmr_torch.errors import InputError
 from qmmr_torch.policies.binding import Setting
-from qmmr_torch.policies.distributions import first_codes
+from qmmr_torch.policies.distributions import Deterministic, NoDensity, first_codes
 from qmmr_torch.policies.integration import all_probabilities, log_density
 from qmmr_torch.policies.noise import Noise, hashed_seed
 from qmmr_torch.policies.protocol import as_policy, seeded
@@ -22,7 +23,7 @@ from qmmr_torch.policies.shaping import misfit
 _MOST_ENUMERATED = 4096
 _MOST_ENUMERATED_COMBINATIONS = 256
 
-_Batches = Iterator[tuple[slice, Distribution]]
+_Batches = Iterable[tuple[slice, Distribution]]
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,7 @@ class Target:
         self.seed, self.device, self.samples = seed, torch.device(device), samples
         self._batch_rows = Setting(episodes.observation_space, space).batch_rows
         self._starts = first_codes(space, self.device)
+        self._counts = self._starts.new_tensor(space.counts).view_as(self._starts) if space.choices else self._starts
         limit = _MOST_ENUMERATED if space.size == 1 else _MOST_ENUMERATED_COMBINATIONS
         self.exact = space.choices is not None and space.choices <= limit
         self._choices = space.enumerate(self.device).unsqueeze(0) if self.exact else None
@@ -97,8 +99,8 @@ class Target:
         if not len(leaves(observations)[0]):
             return self._empty_mix().actions.flatten(0, 1)[:0]
         with seeded(int(torch.randint(2**62, (), generator=generator, device="cpu"))):
-            batches = self._batches(observations, step, None)
-            if self.exact:
+            batches = list(self._batches(observations, step, None))
+            if self.exact and not all(isinstance(distribution, Deterministic) for _, distribution in batches):
                 mix = self._enumerated(batches, step)
                 return mix.actions[0, choose(mix.probabilities, 1, Noise())[0]]
             with _sampling_at(step):
@@ -108,6 +110,11 @@ class Target:
     @torch.no_grad()
     def log_prob(self, observations: Observations, actions: Tensor, step: int, rows: Tensor | None = None) -> Tensor:
         """`[B]`: log π(actions | observations) for actions as logged. Raises `NoDensity` if there is none."""
+        if self.uses_logged_action:
+            raise NoDensity(
+                "A policy that changes the logged action has no probabilities of its own, so importance ratios do not "
+                "exist for it. Q-MMR and FQE do not need them."
+            )
         if not len(actions):
             return torch.zeros(0, device=self.device, dtype=torch.float32)
         indices = actions.to(self.device).reshape(len(actions), *self.action_space.shape) - self._starts
@@ -158,23 +165,16 @@ class Target:
         if self.action_space.choices is None:
             if not bool(actions.isfinite().all()):
                 raise _not_finite(~actions.isfinite(), step)
-        elif bool(
-            ((actions < 0) | (actions >= actions.new_tensor(self.action_space.counts).view_as(self._starts))).any()
-        ):
+        elif bool(((actions < 0) | (actions >= self._counts)).any()):
             raise self._out_of_range(step)
         return (actions + self._starts).contiguous()
 
     def _batches(self, observations: Observations, step: int, rows: Tensor | None) -> _Batches:
-        for start in range(0, len(leaves(observations)[0]), self._batch_rows):
+        count = len(leaves(observations)[0])
+        for start in range(0, count, self._batch_rows):
             part = slice(start, start + self._batch_rows)
-            batch = map_leaves(lambda array: array[part], observations)  # noqa: B023
-            try:
-                distribution = self._policy(batch, step, None if rows is None else rows[part])
-            except InputError as error:
-                if not self.doubts:
-                    raise
-                raise InputError("\n".join([str(error), *self.doubts])) from error
-            yield part, distribution
+            batch = observations if count <= self._batch_rows else map_leaves(itemgetter(part), observations)
+            yield part, self._policy(batch, step, None if rows is None else rows[part])
 
     def _join(self, parts: list[Tensor]) -> Tensor:
         joined = parts[0] if len(parts) == 1 else torch.cat(parts)
