@@ -8,9 +8,8 @@ import math
 from typing import Protocol
 
 import torch
+from scipy import optimize
 from torch import Tensor
-
-from qmmr_torch.errors import import_extra
 
 # The relative size below which a part outside the range of Σ is rounding error.
 _OUTSIDE = 1e-9
@@ -80,7 +79,6 @@ class LinearSpan:
         return norms.masked_fill(unseen > _OUTSIDE * moments.norm(dim=0).max(), math.inf)
 
     def sup_norm(self, moments: Tensor) -> float:
-        optimize = import_extra("scipy.optimize", "theory", "The exact stability of a linear class")
         basis, scales, directions = _thin_svd(self._features)
         objectives = (directions.T @ moments) / scales[:, None]
         # The total variation of any measure with these moments bounds a column, so most need no linear program.

@@ -23,7 +23,8 @@ def exposure(run: Sample, weights: Tensor, residuals: Tensor, discount: float) -
     )
     discounts = discount ** torch.arange(len(weights), dtype=weights.dtype, device=weights.device)
     size = float(discounts @ (weight_norms * residual_norms))
-    slopes = [(discounts * each / 2).nan_to_num(0.0, 0.0) for each in (residual_norms / weight_norms, weight_norms / residual_norms)]
+    ratios = residual_norms / weight_norms, weight_norms / residual_norms
+    slopes = [(discounts * each / 2).nan_to_num(0.0, 0.0) for each in ratios]
     return size, Noise.over(run, slopes[0] @ weight_squares + slopes[1] @ residual_squares).standard_error
 
 

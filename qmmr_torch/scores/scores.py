@@ -52,18 +52,25 @@ class Scores:
         """
         least, most = outcomes
         chance = min(-math.log((1 - confidence) / 2) / max(effective, 1.0), 0.5)
-        needed = chance * (most - least) - max(min(self.estimate - least, most - self.estimate), 0.0)
+        needed = chance * (most - least) - min(abs(self.estimate - least), abs(most - self.estimate))
         lacking = (max(needed, 0.0) / normal_quantile(confidence)) ** 2 - self.deviation**2
         return replace(self, bias_deviation=math.sqrt(self.bias_deviation**2 + lacking)) if lacking > 0 else self
 
 
-def weights_apart(run: Sample, one: Tensor, other: Tensor) -> float:
-    """0 for equal weights [rows, episodes], and 1 for those that have nothing in common."""
+def weights_apart(run: Sample, one: Tensor, other: Tensor, lengths: Tensor) -> float:
+    """0 for equal weights [rows, episodes], and 1 for those that depart from even weights in unrelated ways.
+
+    Even weights have no bias, so what two sets share by being nearly even says nothing of shared errors.
+    """
     if one.shape != other.shape:
         return 1.0
-    other = other.to(one.device)
-    gap, first, second = run.total(torch.stack([each.square().sum() for each in (one - other, one, other)])).tolist()
-    return math.sqrt(gap / (first + second)) if gap < first + second else 1.0
+    logged = torch.arange(len(one), device=one.device)[:, None] < lengths.to(one.device)
+    even, other = logged * run.start_weights()[:, 0].to(one), other.to(one)
+    totals = run.total(torch.stack([each.sum(1) for each in (one, other, even)]))
+    first, second = (totals[:2] / totals[2]).nan_to_num(0.0, 0.0, 0.0)[..., None]
+    gaps = one - other, one - first * even, other - second * even
+    gap, *departures = run.total(torch.stack([each.square().sum() for each in gaps])).tolist()
+    return math.sqrt(gap / sum(departures)) if gap < sum(departures) else float(gap != 0)
 
 
 def relative(run: Sample, gain: Scores, base: Scores, confidence: float) -> tuple[float, Interval] | None:
