@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from qmmr_torch.data.spaces import Observations, leaves, map_leaves
-from qmmr_torch.errors import InputError
+from qmmr_torch.errors import Call, InputError, advice, either
 from qmmr_torch.policies.reach import reachable
 
 _DEVICE_TROUBLE = re.compile(r"\b(device|cuda|mps)", re.IGNORECASE)
@@ -98,7 +98,8 @@ class Caller:
         elif "Simplex" in message:
             hint = "Probabilities cannot be negative: give log-probabilities or Q-values as Categorical(logits=...)."
         elif self._has_columns and isinstance(error, LookupError | TypeError | AttributeError):
-            hint = "It gets the observations as one array. A function that reads columns by name needs Named(function)."
+            named = either("Named(function)", advice(Call("Named", ...)))
+            hint = f"It gets the observations as one array. A function that reads columns by name needs {named}."
         else:
             hint = "A policy takes a batch of observations as they were logged, one row each."
         cause, inputs = f"{type(error).__name__}: {message[:300]}", "inputs" if self._spread else "observations"

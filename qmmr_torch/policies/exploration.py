@@ -8,7 +8,7 @@ from torch import Tensor, distributions
 from torch.distributions import Distribution
 
 from qmmr_torch.data.spaces import Observations, Space, leaves
-from qmmr_torch.errors import InputError
+from qmmr_torch.errors import Call, InputError, advice
 from qmmr_torch.policies.binding import Adapter, Policy, Setting
 from qmmr_torch.policies.distributions import Blend
 from qmmr_torch.policies.protocol import as_policy
@@ -22,10 +22,8 @@ class Uniform(Adapter):
         space = setting.action_space
         bounds = (*(space.low or (math.inf,)), *(space.high or (math.inf,)))
         if space.choices is None and (any(space.counts) or not all(map(math.isfinite, bounds))):
-            raise InputError(
-                "Uniform real actions need finite bounds, and the logs state none. "
-                "Give the logs an action_space, such as gymnasium.spaces.Box(-1, 1, shape)."
-            )
+            box = advice(action_space=Call("gymnasium.spaces.Box", -1, 1, list(space.shape)))
+            raise InputError(f"Uniform real actions need finite bounds, and the logs state none. Give them: {box}.")
         return Policy(lambda observations, step, rows: _uniform(space, leaves(observations)[0].device), space)
 
 

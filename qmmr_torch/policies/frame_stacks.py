@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from qmmr_torch.data.spaces import Observations, leaves, map_leaves, named_leaves
-from qmmr_torch.errors import InputError
+from qmmr_torch.errors import InputError, advice
 from qmmr_torch.policies.memory import Remembered
 
 _FILLED = "frames filled"
@@ -87,8 +87,8 @@ def confirm(stack: FrameStack | None, stated: int | None, model: Any, space: Any
     if not all(box.dtype == np.uint8 or _repeats_bounds(box, stack.count) for box in boxes):
         warnings.warn(
             f"The model takes {stack.count} times the entries of a logged observation, so it is given the last "
-            f"{stack.count}, as VecFrameStack would. If that is right, set frame_stack={stack.count}. If not, the "
-            "model is for another task.",
+            f"{stack.count}, as VecFrameStack would. If that is right, set "
+            f"{advice(frame_stack=stack.count)}. If not, the model is for another task.",
             stacklevel=2,
         )
 

@@ -10,7 +10,7 @@ from contextlib import suppress
 import torch
 from torch import Tensor
 
-from qmmr_torch.errors import InputError
+from qmmr_torch.errors import Call, InputError, advice, either
 from qmmr_torch.policies.binding import Policy, Setting
 from qmmr_torch.policies.placement import tensors_of
 from qmmr_torch.policies.randomness import rewound
@@ -54,10 +54,11 @@ def hidden_state(policy: Policy, function: object, setting: Setting) -> str | No
     repeated = any(draws[step][0] >= _LEAST_REPEATED_DRAWS for step in backward if step not in changed)
     if any(map(any, draws.values())) and not repeated:
         return None
+    recurrent = either("qmmr_torch.policies.Recurrent(act, start, remember)", advice(Call("Recurrent")))
     return (
         f"The policy answered the same observations at step {min(changed)} in two ways, so it seems to keep state "
         "between calls. It is not asked in the order of an episode, so the estimate is not for that policy. State its "
-        "memory with qmmr_torch.policies.Recurrent(act, start, remember), or Named(function, memory=, remember=)."
+        f"memory with {recurrent}, or with {advice(Call('Named', ..., memory=..., remember=...))}."
     )
 
 

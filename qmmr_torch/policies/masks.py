@@ -9,17 +9,13 @@ import torch
 from torch import Tensor
 
 from qmmr_torch.data.spaces import Observations, Space, leaves
-from qmmr_torch.errors import InputError
+from qmmr_torch.errors import InputError, advice
 from qmmr_torch.policies.binding import Setting
 from qmmr_torch.policies.calling import Caller
 from qmmr_torch.policies.outputs import as_tensor
 from qmmr_torch.policies.rows import ByRow, of_final_step
 
 _USUAL_KEYS = ("action_mask", "action_masks")
-_ADVICE = (
-    "Log each step's mask: in a table, name its columns with columns={'action_mask': [...]}; in a Dict observation, "
-    "put it under the key 'action_mask'. If every action is always allowed, set action_masks=False."
-)
 
 
 @dataclass(frozen=True)
@@ -67,7 +63,7 @@ def _locate(where: Any, width: int, setting: Setting) -> Masks:
     where = next((key for key in _USUAL_KEYS if key in keys), None) if where is None else where
     if where is None:
         if (episodes := setting.episodes) is None or episodes.action_masks is None:
-            raise InputError(f"The model acts with action masks, and is another policy without them. {_ADVICE}")
+            raise InputError(f"The model acts with action masks, and is another policy without them. {_advice()}")
         elsewhere = "Action masks of logged rows do not say what is allowed in any other state."
         logged = ByRow.of(episodes, episodes.action_masks, of_final_step(episodes, "action_masks"), elsewhere)
         return Masks(lambda observations, rows: logged.at(rows), width, per_row=True, final_rows=logged.finals)
@@ -82,7 +78,15 @@ def _locate(where: Any, width: int, setting: Setting) -> Masks:
         others = [column for column in range(layout.size) if column not in columns]
         return Masks(lambda flat, rows: flat.flatten(1)[:, columns], width, lambda flat: flat.flatten(1)[:, others])
     has = f"the keys {keys}" if keys else "no keys"
-    raise InputError(f"action_masks={where!r} names no part of the observations, which have {has}. {_ADVICE}")
+    raise InputError(f"action_masks={where!r} names no part of the observations, which have {has}. {_advice()}")
+
+
+def _advice() -> str:
+    return (
+        f"Log each step's mask: in a table, name its columns with {advice(columns={'action_mask': ...})}; in a Dict "
+        "observation, put it under the key 'action_mask'. If every action is always allowed, set "
+        f"{advice(action_masks=False)}."
+    )
 
 
 def _only_part(parts: dict[str, Observations], mask_key: str) -> Observations:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qmmr_torch.errors import InputError
+from qmmr_torch.errors import Call, InputError, advice, either
 
 # Wide enough for probabilities that were rounded to three decimals, or computed in half precision.
 _SUM_TOLERANCE = 0.01
@@ -20,7 +20,8 @@ def as_tensor(numbers: Any, name: str) -> Tensor:
     try:
         return torch.from_numpy(np.array(numbers, order="C"))
     except (TypeError, ValueError, RuntimeError) as error:
-        hint = " A policy that answers in labels is qmmr_torch.policies.Named(function)." * _is_text(numbers)
+        named = either("qmmr_torch.policies.Named(function)", advice(Call("Named", ...)))
+        hint = f" A policy that answers in labels is {named}." * _is_text(numbers)
         raise InputError(
             f"{name} must be one rectangular array of numbers, not this {type(numbers).__name__}.{hint}"
         ) from error

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from qmmr_torch.data.episodes import Episodes
 from qmmr_torch.data.spaces import Layout, Space
-from qmmr_torch.errors import InputError
+from qmmr_torch.errors import Call, InputError, advice
 from qmmr_torch.policies.binding import Adapter, Policy, Setting
 from qmmr_torch.policies.calling import Caller
 from qmmr_torch.policies.code import policy_from
@@ -71,9 +71,11 @@ def _bind(policy: object, setting: Setting) -> Policy:
     if callable(policy):
         return policy_from(Caller(policy, has_columns=setting.has_columns), setting)
     if isinstance(policy, str | os.PathLike):
-        hint = "Load a file with qmmr_torch.policies.StableBaselines(path) or Exported(path, returns=...)."
+        model, program = Call("qmmr_torch.policies.StableBaselines", ...), Call("Exported", ..., returns=...)
+        hint = f"Load a file with {advice(model)} or {advice(program)}."
     elif hasattr(policy, "predict"):
-        hint = "Wrap its method: qmmr_torch.policies.Function(model.predict, returns='actions', numpy=True)."
+        wrapped = advice(Call("qmmr_torch.policies.Function", ..., returns="actions", numpy=True))
+        hint = f"Wrap its method, model.predict, in {wrapped}."
     else:
         hint = (
             "Give a callable from observations to a torch Distribution, a model of Stable-Baselines3 or d3rlpy, "

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.distributions import Categorical, Distribution
 
 from qmmr_torch.data.spaces import Observations, leaves
-from qmmr_torch.errors import InputError
+from qmmr_torch.errors import Call, InputError, advice
 from qmmr_torch.policies.binding import Policy, Setting
 from qmmr_torch.policies.distributions import Blend, Deterministic
 from qmmr_torch.policies.randomness import seeded
@@ -35,7 +35,7 @@ class NotOneHot(InputError):
         self.binary = binary
         super().__init__(
             "The logs hold only one-hot actions, and say nothing about the policy's, which are other vectors. If those "
-            "are probabilities, declare them so: Function(policy, returns='probabilities')."
+            f"are probabilities, declare them so: {advice(Call('Function', ..., returns='probabilities'))}."
         )
 
 

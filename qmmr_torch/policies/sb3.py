@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from qmmr_torch.data.spaces import Observations, Space, map_leaves
-from qmmr_torch.errors import InputError
+from qmmr_torch.errors import InputError, advice
 from qmmr_torch.policies.binding import Adapter, Policy, Setting
 from qmmr_torch.policies.calling import Caller
 from qmmr_torch.policies.frame_stacks import confirm, find_stack
@@ -83,7 +83,7 @@ class StableBaselines(Adapter):
         ):
             warnings.warn(
                 f"The model has statistics of its observations beside it, and acts differently without them. Give "
-                f"vec_normalize={str(file)!r}, or vec_normalize=False if the logs are already normalized.",
+                f"{advice(vec_normalize=str(file))}, or {advice(vec_normalize=False)} if the logs are normalized.",
                 stacklevel=2,
             )
         if given is None or given is False:

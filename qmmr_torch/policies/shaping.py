@@ -16,7 +16,7 @@ from torch.distributions import (
 )
 
 from qmmr_torch.data.spaces import Space
-from qmmr_torch.errors import InputError
+from qmmr_torch.errors import Call, InputError, advice
 from qmmr_torch.policies.distributions import Blend, Deterministic, Joint
 from qmmr_torch.policies.torchrl import from_torchrl
 
@@ -27,7 +27,8 @@ def standardize(output: object, batch: int, space: Space) -> Distribution:
         shape = f" of shape {list(output.shape)}" if hasattr(output, "shape") else ""
         raise InputError(
             f"The policy returned a {type(output).__name__}{shape}, not a torch.distributions.Distribution. Say what "
-            "it holds with qmmr_torch.policies.Function(policy, returns='probabilities'), 'logits' or 'actions'."
+            f"it holds with {advice(Call('qmmr_torch.policies.Function', ..., returns='probabilities'))}, "
+            "or with 'logits' or 'actions'."
         )
     if isinstance(output, Joint | Blend):
         return output

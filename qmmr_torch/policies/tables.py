@@ -12,7 +12,7 @@ from torch.distributions import Categorical, Distribution
 
 from qmmr_torch.data.episodes import Episodes
 from qmmr_torch.data.spaces import Observations, Space
-from qmmr_torch.errors import InputError
+from qmmr_torch.errors import Call, InputError, advice
 from qmmr_torch.policies.binding import Adapter, Policy, Setting
 from qmmr_torch.policies.distributions import Deterministic, first_codes
 from qmmr_torch.policies.outputs import as_tensor, checked_probabilities
@@ -76,7 +76,7 @@ class PerRow(Adapter):
         if episodes is None:
             raise InputError(
                 "Probabilities for logged rows cannot act in an environment. "
-                "For an array [states, actions], use qmmr_torch.policies.Table(array)."
+                f"For an array [states, actions], use {advice(Call('qmmr_torch.policies.Table', ...))}."
             )
         if self.probabilities is not None:
             check = _row_actions if space.choices is None else _row_probabilities
@@ -128,7 +128,7 @@ def _row_probabilities(source: Any, episodes: Episodes) -> Tensor:
         raise InputError(
             f"An array as a policy must be [logged steps, actions], with {row_counts(episodes)[-1]} rows of every "
             f"action's probability, but its shape is {list(table.shape)}. "
-            "For an array [states, actions], use qmmr_torch.policies.Table(array)."
+            f"For an array [states, actions], use {advice(Call('qmmr_torch.policies.Table', ...))}."
         )
     return checked_probabilities(table, _BY_ROW, _row)
 
@@ -160,5 +160,6 @@ def _state_counts(axes: tuple[int, ...], space: Space, shape: torch.Size) -> tup
         return axes
     raise InputError(
         f"The policy table has shape {list(shape)}, but the logs' states need {[*space.counts]} before the axis of "
-        "actions. A table with a first axis of steps needs by_step=True, and any other by_step=False."
+        f"actions. A table with a first axis of steps needs {advice(by_step=True)}, and any other "
+        f"{advice(by_step=False)}."
     )
