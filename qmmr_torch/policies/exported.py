@@ -20,8 +20,12 @@ from qmmr_torch.policies.functions import Function, check_kind
 class Exported(Adapter):
     """A `torch.export.save` file whose program `returns` "probabilities", "logits" or "actions".
 
-    Loading the file can run code from it. An input named `step` gets the step. The program must have been exported in
-    eval mode, with a dynamic batch, which may be bounded.
+    Loading the file can run code from it. Export in eval mode, with an example of two or more rows and a dynamic batch,
+    which may be bounded: `dynamic_shapes=({0: torch.export.Dim("batch")},)`. A program with dropout or batch
+    normalization in training mode is refused.
+
+    An input named `step` gets the step. Give its example as a tensor or mark it `Dim.DYNAMIC`: a plain integer is
+    traced as a constant, and the program is then refused at any other step.
     """
 
     path: str | os.PathLike[str]

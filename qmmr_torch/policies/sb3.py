@@ -30,14 +30,20 @@ from qmmr_torch.policies.shaping import misfit
 class StableBaselines(Adapter):
     """A model of Stable-Baselines3 or sb3-contrib, or the `.zip` file of one. Loading a file runs code from it.
 
+    PPO and A2C clip `Box` actions to the bounds. For importance sampling, an action exactly on a bound then has the
+    probability of the whole tail, and any other the normal density. State-dependent exploration draws its noise anew at
+    each step, where the library holds it between resets.
+
     Attributes:
-        model: any, `RecurrentPPO` too. Files may come from version 1.0 on.
-        deterministic: as in `model.predict`, so a DQN that is not deterministic explores at its last rate.
+        model: any, `RecurrentPPO` too. Files may come from version 1.0 on, and need neither `gym` nor `shimmy`.
+        deterministic: as in `model.predict`, so a DQN that is not deterministic explores at its last rate. TD3 is
+            always deterministic.
         vec_normalize: a `VecNormalize` or its file, or False for none. By default, the one that the model is attached
             to, if any.
         action_masks: for MaskablePPO, where the observations hold the mask: a key of a Dict, a list of columns
             by name or position, or a function of the observations. By default the key "action_mask", or else the
-            masks that were logged with the episodes. False allows every action.
+            masks that were logged with the episodes. False allows every action. A model that was trained without the
+            mask in its observation gets the rest.
         frame_stack: how many observations `VecFrameStack` joined for the model, if the logs hold single ones. By
             default it follows from their shapes, and so does whether `VecNormalize` came before the stack or after.
     """
