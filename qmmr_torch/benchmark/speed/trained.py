@@ -3,30 +3,35 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import cycle
 from pathlib import Path
 
 from qmmr_torch.benchmark.d3rlpy_fqe import d3rlpy_fqe, import_d3rlpy
-from qmmr_torch.benchmark.tasks.trained import DISCOUNT, ENVIRONMENTS, EPISODES, HORIZON, TrainedTask
-from qmmr_torch.benchmark.timing import D3RLPY, Rows, alone, side_by_side
+from qmmr_torch.benchmark.speed.timing import D3RLPY, Rows, alone, side_by_side
+from qmmr_torch.benchmark.tasks.trained import DISCOUNT, ENVIRONMENTS, EPISODES, HORIZON, LOW_NOISE, Noisy, TrainedTask
 from qmmr_torch.comparison import compare
 from qmmr_torch.data.episodes import Episodes
 from qmmr_torch.data.loading import load
 from qmmr_torch.evaluation import evaluate
 
+POLICIES = 10
+
 
 def hopper(out: Path, clone: Path, count: int = EPISODES, horizon: int = HORIZON, *, repeats: int = 1) -> Rows:
-    """`compare` on four agents, against a run of d3rlpy's FQE for each."""
+    """`compare` on the four agents in turn, with rising noise. d3rlpy does the same work for each, so one is timed."""
     import_d3rlpy()
     task = TrainedTask(ENVIRONMENTS["hopper"], clone, horizon=horizon)
-    logs, targets = load(_stored_logs(out, task, "mixed", count)), task.targets("mixed")
-    d3rlpy_fqe(logs.select(slice(8)), next(iter(targets.values())), horizon=1)  # its first call is not timed
+    logs, agents = load(_stored_logs(out, task, "mixed", count)), cycle(task.agents.values())
+    targets = {str(place): Noisy(next(agents), LOW_NOISE * (1 + place // 4)) for place in range(POLICIES)}
+    d3rlpy_fqe(logs.select(slice(8)), targets["0"], horizon=1)  # its first call is not timed
     ours, theirs = side_by_side(
         partial(compare, logs, targets, discount=DISCOUNT),
-        lambda: [d3rlpy_fqe(logs, target, discount=DISCOUNT) for target in targets.values()],
+        partial(d3rlpy_fqe, logs, targets["0"], discount=DISCOUNT),
         rounds=repeats,
     )
-    yield ["Hopper's mixed logs, compare on four agents", f"{ours:.1f}", f"{theirs / ours:.1f} × as fast as {D3RLPY}"]
-    yield [f"the same, four runs of {D3RLPY}", f"{theirs:.1f}", ""]
+    figure = f"{POLICIES * theirs / ours:.1f} × as fast as {POLICIES} times one run of {D3RLPY}"
+    yield [f"Hopper's mixed logs, compare on {POLICIES} policies", f"{ours:.1f}", figure]
+    yield [f"the same, one run of {D3RLPY}", f"{theirs:.1f}", ""]
 
 
 def d4rl(out: Path, clone: Path, count: int = 1000, horizon: int = 1000, *, repeats: int = 1) -> Rows:
@@ -37,9 +42,10 @@ def d4rl(out: Path, clone: Path, count: int = 1000, horizon: int = 1000, *, repe
     truth, noise = task.true_value(next(iter(task.targets("single").values())), rollouts=max(2, count // 20))
     works = {f"HalfCheetah, n = {count:,}, H = {horizon:,}, defaults": True, f"the same, {D3RLPY}": False}
     for name, ours in works.items():
-        estimate, elapsed, peak = alone(partial(_on_halfcheetah, path, clone, ours), repeats)
-        extra = (peak - path.stat().st_size) / 2**30
-        yield [name, f"{elapsed:.0f}", f"{estimate:.1f} for {truth:.1f} ± {noise:.1f}; {extra:.2f} GiB beyond the data"]
+        found = alone(partial(_on_halfcheetah, path, clone, ours), repeats)
+        extra = (found.peak_bytes - path.stat().st_size) / 2**30
+        figure = f"{found.value:.1f} for {truth:.1f} ± {noise:.1f}; {extra:.2f} GiB beyond the data"
+        yield [name, f"{found.seconds:.0f}", figure]
 
 
 def _on_halfcheetah(path: Path, clone: Path, ours: bool) -> Callable[[], float]:
