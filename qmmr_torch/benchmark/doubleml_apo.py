@@ -51,19 +51,19 @@ def doubleml_apo(
         if min(treated.sum(), (~treated).sum()) < FEWEST_ROWS:
             raise InputError(f"DoubleML needs {FEWEST_ROWS} rows with and without each action that the target takes.")
         data = doubleml.DoubleMLData.from_arrays(columns, rewards, 1 * treated, force_all_x_finite="allow-nan")
-        model = doubleml.DoubleMLAPO(
-            data,
-            BoostedRegressor(**settings),
-            BoostedClassifier(**settings),
-            treatment_level=1,
-            weights=chances,
-            normalize_ipw=True,
-            ps_processor_config=doubleml.utils.PSProcessorConfig(clipping_threshold=clipping),
-            draw_sample_splitting=False,
-        )
-        model.set_sample_splitting(_folds(treated, problem.seed))
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # of clipped propensities
+            warnings.simplefilter("ignore", UserWarning)  # of rare actions, and of clipped propensities
+            model = doubleml.DoubleMLAPO(
+                data,
+                BoostedRegressor(**settings),
+                BoostedClassifier(**settings),
+                treatment_level=1,
+                weights=chances,
+                normalize_ipw=True,
+                ps_processor_config=doubleml.utils.PSProcessorConfig(clipping_threshold=clipping),
+                draw_sample_splitting=False,
+            )
+            model.set_sample_splitting(_folds(treated, problem.seed))
             # The other actions' outcome serves only its sensitivity analysis, so no time is spent on it.
             model.fit(external_predictions={"d": {"ml_g_d_lvl0": np.full((len(rewards), 1), 0.5)}})
         scores += model.psi_elements["psi_b"].ravel()
