@@ -18,6 +18,7 @@ from qmmr_torch.benchmark.tasks import trained
 from qmmr_torch.cli.benchmark import main
 from qmmr_torch.data.spaces import Space
 from qmmr_torch.policies.protocol import as_policy
+from tests.benchmark.markdown import cells
 
 pytestmark = pytest.mark.filterwarnings("ignore:Path .* does not exist", "ignore:builtin type")
 
@@ -67,9 +68,9 @@ def test_a_run_stores_its_logs_and_scores_six_evaluations(clone, tmp_path, monke
             assert outcome.estimate == on_policy(own, None, horizon=200, discount=0.99).estimate
             values.append(folder.truth("lunarlander", name)[0])
             errors.append(abs(outcome.estimate - values[-1]))
-    row = next(line for line in capsys.readouterr().out.splitlines() if line.startswith("| on_policy"))
-    score, _, evaluations = (cell.strip(" %") for cell in row.split("|")[6:9])
-    assert (float(score), evaluations) == (pytest.approx(100 * np.mean(errors) / np.ptp(values), abs=0.5), "6 of 24")
+    score, _, _, evaluations = cells(capsys.readouterr().out.split("## True values")[0], "on_policy")[3:7]
+    assert float(score.strip("%")) == pytest.approx(100 * np.mean(errors) / np.ptp(values), abs=0.5)
+    assert evaluations == "6 of 24"
 
 
 def test_real_actions_get_normal_noise_and_are_logged_clipped(tmp_path):

@@ -16,6 +16,7 @@ from qmmr_torch.benchmark.records import Folder, Outcome, Record
 from qmmr_torch.benchmark.runner import Plan, fill
 from qmmr_torch.benchmark.tasks import make_task
 from qmmr_torch.cli.benchmark import main
+from tests.benchmark.markdown import cells
 
 TABULAR = [
     "+variants.exact.discriminator._target_=qmmr_torch.Tabular",
@@ -34,11 +35,6 @@ def plan(*names, seeds=(0, 1), variants=None):
 
 def estimates(folder):
     return {(each.estimator, each.seed): each.outcomes["target"].estimate for each in folder.records()}
-
-
-def cells(table, name):
-    """The last row of that name."""
-    return [[cell.strip() for cell in line.split("|")[2:-1]] for line in table.splitlines() if f"| {name} " in line][-1]
 
 
 def test_scores_by_hand():
@@ -183,6 +179,8 @@ def test_the_shipped_variants_run(tmp_path):
         (["mode=agents"], "needs trained agents"),
         (["mode=agents", "agents=nowhere"], "Hopper-v3.zip is missing"),
         (["mode=agents", "tasks=cartpole"], "no task 'cartpole' with trained agents"),
+        (["mode=families", "tasks=cartpole"], "no family 'cartpole'"),
+        (["mode=families", "episodes=100"], "its own number of episodes"),
         (["mode=speed", "rows=[sideways]"], "sideways"),
         (["rerun=3"], "rerun must be true or false"),
         (["seeds=0"], "seeds must be"),
