@@ -1,6 +1,7 @@
 """What a chart shows, apart from how it is drawn."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +24,7 @@ class Curve:
     x: np.ndarray
     y: np.ndarray
     color: str
+    band: np.ndarray | None = None  # [2, points], shaded around it
 
 
 @dataclass(frozen=True)
@@ -68,12 +70,38 @@ class Intervals:
     reference: float | None
 
 
-Chart = Curves | Intervals
+@dataclass(frozen=True)
+class Series:
+    """A named bar for each of a chart's labels."""
+
+    label: str
+    values: np.ndarray
+    color: str
+
+
+@dataclass(frozen=True)
+class Bars:
+    """Labels one below the other, each with a bar of every series."""
+
+    title: str
+    caption: str
+    x_label: str
+    labels: list[str]
+    series: list[Series]
+
+
+Chart = Curves | Intervals | Bars
+
+
+def finite(values: Sequence[float] | np.ndarray) -> np.ndarray:
+    """With NaN for what no axis can hold."""
+    values = np.asarray(values, np.float64)
+    return np.where(np.abs(values) < LARGEST, values, np.nan)
 
 
 def by_step(label: str, values: np.ndarray, color: str) -> Curve:
     """A long curve keeps the least and the greatest value of each stretch, so that no spike is lost."""
-    values = np.where(np.abs(values.astype(np.float64)) < LARGEST, values, np.nan).astype(np.float64)
+    values = finite(values)
     steps = np.arange(len(values))
     if len(values) > MOST_POINTS:
         stretches = np.array_split(steps, MOST_POINTS // 2)

@@ -12,9 +12,12 @@ from pathlib import Path
 import numpy as np
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import HistogramProto, Summary
+from tensorboard.plugins.custom_scalar import layout_pb2
+from tensorboard.plugins.custom_scalar import metadata as custom_scalar
 from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 from tensorboard.plugins.text.summary_v2 import text_pb
 from tensorboard.summary.writer.record_writer import RecordWriter
+from tensorboard.util.tensor_util import make_tensor_proto
 
 from qmmr_torch.errors import InputError
 
@@ -74,6 +77,16 @@ class EventFile:
     def text(self, tag: str, text: str) -> None:
         """Text as it is: indented, because TensorBoard would otherwise read it as Markdown."""
         self._add(text_pb(tag, textwrap.indent(text, "    ")))
+
+    def overlay(self, title: str, tags: list[str]) -> None:
+        """A chart of several cards' curves, in the tab Custom Scalars."""
+        chart = layout_pb2.Chart(title=title, multiline=layout_pb2.MultilineChartContent(tag=tags))
+        layout = layout_pb2.Layout(category=[layout_pb2.Category(title=title, chart=[chart])])
+        metadata = custom_scalar.create_summary_metadata()
+        tensor = make_tensor_proto(layout.SerializeToString())
+        self._add(
+            Summary(value=[Summary.Value(tag=custom_scalar.CONFIG_SUMMARY_TAG, metadata=metadata, tensor=tensor)])
+        )
 
     def hyperparameters(self, values: Mapping[str, bool | int | float | str]) -> None:
         """This run's row of the table. Without an empty id, runs on different logs with equal settings would merge."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 from torch import Tensor
@@ -15,17 +16,19 @@ from qmmr_torch.monitoring.charts import (
     TARGET,
     TRUTH,
     Chart,
+    Curve,
     Curves,
     Row,
     by_step,
     intervals,
 )
+from qmmr_torch.monitoring.decision_figures import decision_charts
 from qmmr_torch.monitoring.risk_figures import risk_charts
 from qmmr_torch.results.findings import Findings, Ranked
 from qmmr_torch.results.naming import most_influential
 from qmmr_torch.results.rounding import digits, percent
-from qmmr_torch.results.summary import logging_value, quantity
 from qmmr_torch.results.typesetting import Table
+from qmmr_torch.results.wording import aim, gain_word, logging_value, own_name, quantity
 
 Baselines = Mapping[str, tuple[float, tuple[float, float] | None]]
 
@@ -46,8 +49,8 @@ BASELINE_LABELS = {
 STEP_CURVES = {
     "matching_loss": (
         "Matching loss",
-        "loss",
-        "How well a discriminator can still tell the reweighted logs from the target's steps. Lower is better.",
+        "loss, in units of return",
+        "How far the gap between the reweighted logs and the target's steps could move the estimate at each step.",
     ),
     "second_moment": (
         "Second moment of the weights",
@@ -60,6 +63,7 @@ STEP_CURVES = {
         "How many equally weighted samples the weights are worth: episodes, or logged steps if steps are pooled.",
     ),
 }
+NOISE = " Only a loss well above that of sampling noise alone marks a bad step."
 REWARDS = "The mean reward at each step, before any discount. An episode that has ended earns 0."
 
 
@@ -73,11 +77,16 @@ def result_charts(
     ]
     charts: dict[str, Chart] = {
         "estimate": _estimates({"target, by Q-MMR": result}, baselines, true_value),
-        "rewards": Curves("Reward by step", REWARDS, "mean reward", rewards, sizes=False),
+        "rewards": _rewards(result, rewards, ""),
     }
     for name, (title, label, caption) in STEP_CURVES.items():
-        charts[name] = Curves(title, caption, label, [by_step(name, _array(getattr(result, name)), TARGET)])
-    return charts | _support(result) | {"influence": _influence(result)} | risk_charts({"target": result})
+        curves = [by_step(title.lower(), _array(getattr(result, name)), TARGET)]
+        if name == "matching_loss" and result.matching_noise is not None:
+            curves.append(by_step("sampling noise alone", _array(result.matching_noise), LOGGED))
+            caption += NOISE
+        charts[name] = Curves(title, caption, label, curves)
+    charts |= _support(result) | {"influence": _influence(result)}
+    return charts | risk_charts({"target": result}) | decision_charts(result)
 
 
 def comparison_charts(
@@ -86,21 +95,28 @@ def comparison_charts(
     """The ranking, the gains, and the curves of as many of the best policies as there are colors."""
     first = comparison.first
     gains = [
-        _row(name, result.estimate - result.behavior_value, result.gain_interval, comparison.results)
+        _row(name, result.estimate - result.behavior_value, comparison.joint[name].gain_interval, comparison.results)
         for name, result in comparison.results.items()
     ]
-    caption = "Paired intervals. One that crosses the dashed line cannot be told apart from the logging policy."
+    caption = "Paired, joint intervals. One that crosses the dashed line cannot be told apart from the logging policy."
+    title = "Change from the logging policy" if first.minimize else "Gain over the logging policy"
+    joint = {name: replace(each, interval=comparison.joint[name].interval) for name, each in comparison.results.items()}
     charts: dict[str, Chart] = {
-        "estimate": _estimates(comparison.results, baselines, true_value),
-        "gain": intervals("Gain over the logging policy", caption, "gain in expected return", gains, 0.0),
+        "estimate": _estimates(joint, baselines, true_value),
+        "gain": intervals(title, caption, f"{gain_word(first)} in the {quantity(first)}", gains, 0.0),
     }
     shown = list(zip(comparison.results.items(), COLORS, strict=False))
     cut = f" Only the {len(shown)} best policies are drawn." if len(shown) < len(comparison.results) else ""
     rewards = [by_step(name, _array(result.reweighted_rewards), color) for (name, result), color in shown]
     rewards.append(by_step("logging policy", _array(first.logged_rewards), LOGGED))
-    charts["rewards"] = Curves("Reward by step", REWARDS + cut, "mean reward", rewards, sizes=False)
+    charts["rewards"] = _rewards(first, rewards, cut)
     for field, (title, label, caption) in STEP_CURVES.items():
         lines = [by_step(name, _array(getattr(result, field)), color) for (name, result), color in shown]
+        if field == "matching_loss" and first.matching_noise is not None:
+            lines.append(
+                by_step(f"sampling noise alone, for {comparison.best.name}", _array(first.matching_noise), LOGGED)
+            )
+            caption += NOISE
         charts[field] = Curves(title, caption + cut, label, lines)
     return charts | risk_charts(comparison.results)
 
@@ -129,10 +145,15 @@ def thinnest_steps(result: Findings) -> Table:
     return Table("The thinnest steps" if result.horizon > 1 else "The only step", header, rows)
 
 
+def _rewards(result: Findings, curves: list[Curve], remark: str) -> Curves:
+    name = own_name(result)
+    return Curves(f"{name or 'Reward'} by step", REWARDS + remark, f"mean {name or 'reward'}", curves, sizes=False)
+
+
 def _estimates(results: Mapping[str, Findings], baselines: Baselines | None, true_value: float | None) -> Chart:
     first = next(iter(results.values()))
     rows = [_row(name, result.estimate, result.interval, results) for name, result in results.items()]
-    caption = f"Bars are {percent(first.confidence)} intervals."
+    caption = f"Bars are {'joint ' * (len(results) > 1)}{percent(first.confidence)} intervals."
     if true_value is not None:
         rows.append(Row("true value", true_value, None, TRUTH))
         caption += " The dashed line is the true value."
@@ -143,7 +164,7 @@ def _estimates(results: Mapping[str, Findings], baselines: Baselines | None, tru
     for name, (value, interval) in others.items():
         rows.append(Row(BASELINE_LABELS.get(name, name), value, interval, BASELINE, erratic=True))
     caption += " Black marks are other estimators on the same logs." if others else ""
-    return intervals("Estimated value", caption, quantity(first), rows, true_value)
+    return intervals("Estimated value", caption, quantity(first) + aim(first), rows, true_value)
 
 
 def _row(name: str, value: float, interval: tuple[float, float], results: Mapping[str, Findings]) -> Row:

@@ -3,7 +3,7 @@
 import io
 import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
-from qmmr_torch.monitoring.charts import GRID, LARGEST, LOGGED, Chart, Curves, Intervals, padded
+from qmmr_torch.monitoring.charts import GRID, LARGEST, LOGGED, Bars, Chart, Curves, Intervals, padded
 from qmmr_torch.monitoring.figures import comparison_charts, result_charts
 from qmmr_torch.results.findings import Findings, Ranked
 from qmmr_torch.results.rounding import digits
@@ -69,7 +69,8 @@ def draw(chart: Chart) -> Figure:
     axes.spines[["top", "right", "left"]].set_visible(False)
     axes.tick_params(length=0, labelsize=TEXT["fontsize"])
     axes.xaxis.set_major_formatter(FuncFormatter(_tick))
-    figure.set_size_inches(WIDTH, _curves(axes, chart) if isinstance(chart, Curves) else _intervals(axes, chart))
+    kinds: dict[type, Callable[[Axes, Any], float]] = {Curves: _curves, Intervals: _intervals, Bars: _bars}
+    figure.set_size_inches(WIDTH, kinds[type(chart)](axes, chart))
     return figure
 
 
@@ -79,7 +80,9 @@ def _curves(axes: Axes, chart: Curves) -> float:
         marker = "o" if len(curve.x) <= MOST_MARKED_POINTS else ""  # a line alone would not show a single point
         layer = 2 + 1 / (1 + index)  # the first is drawn on top
         axes.plot(curve.x, curve.y, color=curve.color, marker=marker, markersize=3.5, zorder=layer, clip_on=False)
-    values = np.concatenate([curve.y for curve in chart.curves])
+        if curve.band is not None:
+            axes.fill_between(curve.x, *curve.band, color=curve.color, alpha=0.2, linewidth=0)
+    values = np.concatenate([part for c in chart.curves for part in (c.y, *(() if c.band is None else c.band))])
     values = values[np.isfinite(values)]
     low, high = (float(values.min()), float(values.max())) if len(values) else (0.0, 0.0)
     logarithmic = chart.sizes and low > 1 / LARGEST and high > 100 * low
@@ -88,21 +91,35 @@ def _curves(axes: Axes, chart: Curves) -> float:
         axes.yaxis.set_minor_locator(NullLocator())
     else:
         axes.set_ylim((0, 1.05 * high if high > 1 / LARGEST else 1) if chart.sizes else padded(low, high))
-    axes.set_ylabel(chart.y_label + " (log scale)" * logarithmic, **TEXT)
+    axes.set_ylabel(shortened(chart.y_label, LETTERS // 2) + " (log scale)" * logarithmic, **TEXT)
     axes.yaxis.set_major_formatter(FuncFormatter(_tick))
     whole = all(curve.x.dtype.kind == "i" for curve in chart.curves)
     axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=whole, min_n_ticks=1))
     axes.grid(True, color=GRID)
-    return 2.8 + (_legend(axes, [curve.label for curve in chart.curves]) if len(chart.curves) > 1 else 0)
+    labels = [curve.label for curve in chart.curves]
+    return 2.8 + (_legend(axes, axes.get_lines(), labels) if len(labels) > 1 else 0)
 
 
-def _legend(axes: Axes, labels: list[str]) -> float:
+def _bars(axes: Axes, chart: Bars) -> float:
+    places, height = np.arange(len(chart.labels)), 0.8 / len(chart.series)
+    drawn = [
+        axes.barh(places - 0.4 + (index + 0.5) * height, np.nan_to_num(each.values), height, color=each.color)
+        for index, each in enumerate(chart.series)
+    ]
+    axes.set_yticks(places, [shortened(label, LETTERS // 3) for label in chart.labels], **TEXT)
+    axes.set_ylim(len(places) - 0.5, -0.5)
+    axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    axes.grid(True, axis="x", color=GRID)
+    return 1.0 + 0.22 * len(places) + _legend(axes, drawn, [each.label for each in chart.series])
+
+
+def _legend(axes: Axes, drawn: Sequence[Any], labels: list[str]) -> float:
     """Below the axes, where it hides no curve. Returns its height in inches."""
     labels = [shortened(label, LETTERS - 8) for label in labels]
     columns = max(1, LETTERS // (max(map(len, labels)) + 10))
     # The labels are set afterwards, because a legend drops those that start with an underscore.
     legend = axes.figure.legend(
-        axes.get_lines(), ["curve"] * len(labels), loc="outside lower center", ncols=columns, frameon=False, fontsize=9
+        drawn, ["curve"] * len(labels), loc="outside lower center", ncols=columns, frameon=False, fontsize=9
     )
     for text, label in zip(legend.get_texts(), labels, strict=True):
         text.set(text=label, **TEXT)

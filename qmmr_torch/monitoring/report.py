@@ -19,9 +19,11 @@ from qmmr_torch.files import write_text
 from qmmr_torch.monitoring.charts import Chart, Curves
 from qmmr_torch.monitoring.figures import STEP_CURVES, Baselines, comparison_charts, result_charts, thinnest_steps
 from qmmr_torch.monitoring.plotting import Pictures
+from qmmr_torch.results.comparison_summary import comparison_summary, differences_table, signal_differences_table
+from qmmr_torch.results.decision_summary import confounding_blocks, episodes_table
 from qmmr_torch.results.findings import Findings, Ranked
 from qmmr_torch.results.rounding import rounded
-from qmmr_torch.results.summary import comparison_summary, differences_table, result_summary
+from qmmr_torch.results.summary import result_summary
 from qmmr_torch.results.typesetting import Block, Facts, Section, Table, render
 from qmmr_torch.solvers.projected_gradient import ProjectedGradient
 
@@ -57,64 +59,78 @@ def write_report(
         defaults: for a `config` that holds every setting, their defaults. Settings that equal them are folded away.
     """
     if isinstance(result, Findings):
-        title, blocks, settings = "Policy evaluation", _result(result, baselines, true_value), result.settings
+        title, (blocks, method), settings = "Policy evaluation", _result(result, baselines, true_value), result.settings
     else:
-        title, blocks = "Policy comparison", _comparison(result, baselines, true_value)
+        title, (blocks, method) = "Policy comparison", _comparison(result, baselines, true_value)
         shared = result.first.settings.items()
         settings = {k: value for k, value in shared if all(r.settings.get(k) == value for r in result.results.values())}
-    blocks.append(Section("To reproduce it", _reproduction(settings, config or {}, defaults)))
+    method.append(Section("To reproduce it", _reproduction(settings, config or {}, defaults)))
+    blocks.append(Section("Technical details: the weights, the worst-case bound and the settings", method, folded=True))
     write_text(Path(path).expanduser(), render("report.html", title=title, blocks=blocks))
 
 
-def _result(result: Findings, baselines: Baselines | None, true_value: float | None) -> list[Block]:
+def _result(result: Findings, baselines: Baselines | None, true_value: float | None) -> tuple[list[Block], list[Block]]:
+    """What the person who decides needs, and what is folded away for the one who checks the method."""
     charts = result_charts(result, baselines, true_value)
-    *answers, notes = result_summary(result)
-    return [
+    *answers, notes, theory = result_summary(result)
+    shown = [
         *answers,
         _pictures(result, charts, "estimate", "rewards", *_asked_for(charts)),
         notes,
-        *_by_step(result, charts, "matching_loss", "second_moment"),
+        *_titled("What could make it wrong", [*confounding_blocks(result), episodes_table(result)]),
         Section("Where the logs are thin", _thin(result, charts, "effective_sample_size", "leverage", "unsupported")),
     ]
+    return shown, [*_by_step(result, charts, "matching_loss", "second_moment"), theory]
 
 
-def _comparison(comparison: Ranked, baselines: Baselines | None, true_value: float | None) -> list[Block]:
+def _comparison(
+    comparison: Ranked, baselines: Baselines | None, true_value: float | None
+) -> tuple[list[Block], list[Block]]:
     charts = comparison_charts(comparison, baselines, true_value)
-    *answers, notes = comparison_summary(comparison)
+    *answers, notes, theory = comparison_summary(comparison)
     details: list[Block] = []
     for name, result in comparison.results.items():
         heading = f"{name}: {rounded(result.estimate, result.interval)}{'' if result.reliable else ', not reliable'}"
-        _, *own = result_summary(result)
-        policy = Facts([("Policy", result.policy)], "subject")
+        (_, *own, _), drawn = result_summary(result), result_charts(result)
         parts = [
-            policy,
+            Facts(
+                [("Policy", result.policy), ("Intervals", "each holds by itself, as if no other were tried")], "subject"
+            ),
             *own,
-            *_thin(result, result_charts(result), "unsupported"),
+            _pictures(result, drawn, *(name for name in _asked_for(drawn) if name not in charts)),
+            *confounding_blocks(result),
+            *_thin(result, drawn, "unsupported"),
             _table("Settings", result.settings),
         ]
         details.append(Section(heading, parts, folded=True))
     if len(comparison.results) > 2:
-        pairs = differences_table(comparison, "Paired differences", itertools.combinations(comparison.ranking, 2))
-        details.append(Section("Every pair", [pairs], folded=True))
-    return [
+        pairs = list(itertools.combinations(comparison.ranking, 2))
+        tables: list[Block] = [differences_table(comparison, "Paired differences", pairs)]
+        details.append(Section("Every pair", [*tables, signal_differences_table(comparison, pairs)], folded=True))
+    shown = [
         *answers,
-        _pictures(comparison.first, charts, "estimate", "gain", *_asked_for(charts)),
+        _pictures(comparison.first, charts, "estimate", "gain", "rewards", *_asked_for(charts)),
         notes,
-        *_by_step(comparison.first, charts, "rewards", *STEP_CURVES),
         Section("In detail", details),
     ]
+    return shown, [*_by_step(comparison.first, charts, *STEP_CURVES), theory]
 
 
 def _asked_for(charts: dict[str, Chart]) -> list[str]:
-    return [name for name in charts if name == "distribution" or name.startswith("signal ")]
+    return [name for name in charts if name.startswith(("running_", "groups", "distribution", "signal "))]
+
+
+def _titled(title: str, blocks: list[Block]) -> list[Block]:
+    return [Section(title, blocks)] if any(block.text() for block in blocks) else []
 
 
 def _by_step(result: Findings, charts: dict[str, Chart], *names: str) -> list[Block]:
-    return [Section("Step by step", [_pictures(result, charts, *names)])] if result.horizon > 1 else []
+    return [Section("The weights, step by step", [_pictures(result, charts, *names)])] if result.horizon > 1 else []
 
 
 def _thin(result: Findings, charts: dict[str, Chart], *names: str) -> list[Block]:
-    return [thinnest_steps(result), _pictures(result, charts, *names, "influence")]
+    columns = [name for name in charts if name.startswith(("shortfall ", "balance"))]
+    return [_pictures(result, charts, *columns, "influence", *names), thinnest_steps(result)]
 
 
 def _pictures(result: Findings, charts: dict[str, Chart], *names: str) -> Pictures:

@@ -4,9 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from qmmr_torch.monitoring.charts import COLORS, LOGGED, Chart, Curve, Curves
+from qmmr_torch.monitoring.charts import COLORS, LOGGED, Chart, Curve, Curves, finite
 from qmmr_torch.results.findings import Findings
 from qmmr_torch.results.rounding import percent
+from qmmr_torch.results.wording import own_name
 
 _BAND = "#a6cee3"
 
@@ -37,7 +38,8 @@ def _distributions(results: Mapping[str, Findings], remark: str) -> Curves:
         low, high = (steps("", first.returns, each, _BAND) for each in first.band(np.array(first.returns)))
         both = np.r_[low.x, np.nan, high.x], np.r_[low.y, np.nan, high.y]
         curves.append(Curve(f"{percent(first.confidence)} intervals", *both, _BAND))
-    caption = "The lower a curve lies on the left, the rarer the bad episodes." + remark
+    side = "higher a curve lies on the right" if first.minimize else "lower a curve lies on the left"
+    caption = f"The {side}, the rarer the bad episodes.{remark}"
     return Curves("The return's distribution", caption, "chance of at most this return", curves, x_label="return")
 
 
@@ -48,16 +50,19 @@ def _against(results: Mapping[str, Findings], name: str, remark: str) -> Curves:
         signal = result.signals[name]
         x = [signal.interval[0], signal.estimate, signal.interval[1], np.nan, signal.estimate, signal.estimate]
         y = [*[result.estimate] * 3, np.nan, *result.interval]
-        curves.append(Curve(_label(policy, signal.reliable), _finite(x), _finite(y), color))
-    logged = _finite([first.signals[name].behavior_value]), _finite([first.behavior_value])
+        curves.append(Curve(_label(policy, signal.reliable), finite(x), finite(y), color))
+    logged = finite([first.signals[name].behavior_value]), finite([first.behavior_value])
     curves.append(Curve("logging policy", *logged, LOGGED))
     caption = f"Each cross is a policy's two {percent(first.confidence)} intervals." + remark
-    return Curves(f"Return against {name}", caption, "expected return", curves, False, f"expected sum of {name}")
+    return Curves(
+        f"Return against {name}",
+        caption,
+        own_name(first) or "expected return",
+        curves,
+        False,
+        f"expected sum of {name}",
+    )
 
 
 def _label(name: str, reliable: bool) -> str:
     return name if reliable else f"{name} (not reliable)"
-
-
-def _finite(values: list[float]) -> np.ndarray:
-    return np.where(np.isfinite(values), values, np.nan)

@@ -25,7 +25,7 @@ from qmmr_torch.results.result import Result
 SECONDS_BETWEEN_READS = 5.0
 MOST_HISTOGRAMS = 40
 MOST_ITERATIONS = 200
-CURVES = ("matching_loss", "second_moment", "effective_sample_size", "running_estimate")
+CURVES = ("matching_loss", "matching_noise", "second_moment", "effective_sample_size", "running_estimate")
 # TensorBoard opens on the first two groups of cards, and capitals come first: so these have the report's titles.
 OPENING = {name: STEP_CURVES[name][0] for name in ("matching_loss", "second_moment")}
 WEIGHTS_TAG = "weights/by_level"
@@ -60,6 +60,7 @@ class TensorBoard(Observer):
         for name, run in self._runs.items():
             shown = {"policy_name": name, **settings} if name else settings
             run.hyperparameters({column: _cell(part) for item in shown.items() for column, part in _columns(*item)})
+            run.overlay("Matching loss beside sampling noise", ["by_level/matching_loss", "by_level/matching_noise"])
             run.text("text/settings", "\n".join(f"{key}: {_cell(value)}" for key, value in shown.items()))
         self._write()  # a folder that cannot be written stops the run before any work
 
@@ -73,7 +74,7 @@ class TensorBoard(Observer):
             self._write()
 
     def level(self, report: LevelReport) -> None:
-        parts = {name: getattr(report, name) for name in CURVES}
+        parts = {name: part for name in CURVES if (part := getattr(report, name)) is not None}
         if report.step in self._traced:
             parts |= {"losses": report.loss_by_iteration, "moments": report.second_moment_by_iteration}
         if report.weights is not None and report.step % self._stride == 0:
@@ -120,7 +121,8 @@ class TensorBoard(Observer):
     def _record(self, level: _Level, parts: dict[str, np.ndarray]) -> None:
         run = self._runs[level.policy]
         tags = {f"by_level/{name}": name for name in CURVES} | {title: name for name, title in OPENING.items()}
-        run.scalars({tag: parts[name].item() for tag, name in tags.items()}, level.step, level.wall_time)
+        points = {tag: parts[name].item() for tag, name in tags.items() if name in parts}
+        run.scalars(points, level.step, level.wall_time)
         if "weights" in parts:
             run.histogram(WEIGHTS_TAG, parts["weights"], level.step)
         for name, part in (("matching_loss", "losses"), ("second_moment", "moments")):

@@ -1,5 +1,6 @@
 """What an evaluation found, with the methods that print, store and draw it."""
 
+import math
 import os
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -10,15 +11,20 @@ from torch import Tensor
 from qmmr_torch.data.arrays import as_column
 from qmmr_torch.data.checks import check_finite
 from qmmr_torch.errors import InputError
-from qmmr_torch.results import storage
+from qmmr_torch.results import pairing, storage, what_if
+from qmmr_torch.results.comparison_summary import comparison_summary
+from qmmr_torch.results.decisions import Sensitivity
 from qmmr_torch.results.findings import Difference as Difference
 from qmmr_torch.results.findings import Findings, Ranked
+from qmmr_torch.results.migrations import by_bonferroni
 from qmmr_torch.results.rounding import rounded, span
-from qmmr_torch.results.summary import comparison_summary, result_summary
+from qmmr_torch.results.summary import result_summary
 from qmmr_torch.results.typesetting import as_html, as_text, for_terminal
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_SAME_SUM = 1e-5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,13 +40,22 @@ class Result(Findings):
         bound, tight_bound: Theorem 1's bound on the error and a tighter one; infinite where the theorem does not apply.
         standard_error: the noise in `estimate`.
         bias: a critic's estimate of `estimate` minus the truth. The interval reaches past it.
-        behavior_value: the logging policy's value over the same steps; NaN if the logs end too early to tell.
+        behavior_value, behavior_interval: the logging policy's value over the same steps, and under the same
+            assumptions about drop-out; NaN if the logs end too early to tell.
         gain_interval: paired interval for `estimate - behavior_value`.
+        relative_gain: the gain as a share of the size of `behavior_value`; None if that may be near 0.
+        outcome, minimize: the name of the reward's column, and whether lower is better. Numbers keep their sign.
+        dropped_out: how many episodes were cut off early, with their future unknown.
+        by, groups: a column, and for each of its values at an episode's start the value and the gain in that group.
+        groups_p_value: of the test that the gain is the same in all reliable groups.
+        running_total: the sum of the rewards by step, for both policies and for the gain, each with a band.
+        balance: for each column, the standardized gap to the target `before` and `after` weighting.
+        shortfalls: where the target often goes and the logs seldom did, by column and action.
         weights: [horizon, episodes], 0 once an episode has ended: estimate = Σ_h discount^h · mean(weights[h] · r_h).
             With `stationary`, row t holds the total weight of each episode's logged step t, discount included, and
             there are more rows if the logs are longer than the horizon.
         matching_loss, second_moment: [horizon], the paper's L_h and ‖w_h‖_n.
-        matching_noise: [horizon], the loss that sampling noise alone would give.
+        matching_noise: [horizon], the loss that sampling noise alone would give. Both are in units of return.
         effective_sample_size: [horizon], (Σw)² / Σw².
         leverage: [horizon], max |w_h|: the most that one episode counts at that level.
         unsupported: [horizon], the target's probability of being at a step and taking an action that the logs lack.
@@ -53,6 +68,8 @@ class Result(Findings):
         influential: the episodes with the greatest influence, each as its index and its name in the source.
         signals: by name, each with `estimate`, `interval` and `reliable`.
         distribution: that of the return, if it was asked for.
+        exposure, basis, gain_influence, signal_influence, sample_weights, clusters: what `sensitivity`, `episodes_for`
+            and `a - b` work from.
     """
 
     def reweight(self, signal: Any) -> float:
@@ -70,7 +87,30 @@ class Result(Findings):
         for step, weights in enumerate(self.weights.numpy(force=True)[: lengths.max()]):
             present = lengths > step
             total += discount**step * (weights[present].astype(np.float64) @ values[offsets[present] + step])
-        return float(total / len(lengths))
+        found = float(total / len(lengths))
+        if self.basis and self.basis.reweighted != self.estimate:  # the reward's sum is held within its limits
+            return self.estimate if math.isclose(found, self.basis.reweighted, rel_tol=_SAME_SUM) else found
+        return found
+
+    def sensitivity(self, outcome: float = 0.05, action: float = 0.05) -> Sensitivity:
+        """The intervals under a hidden confounder, and how strong one must be to undo the gain.
+
+        Args:
+            outcome: the share of the residual variance that it explains, at each step.
+            action: the share of the weights' mean square that it would account for, if it were recorded.
+        """
+        return what_if.sensitivity(self, outcome, action)
+
+    def episodes_for(self, half_width: float, *, gain: bool = False) -> int | None:
+        """About how many episodes of the same kind make `interval`, or the `gain`'s, this narrow on average a side.
+
+        None if more would not: where the target takes actions that the logs lack, or the doubt cannot be judged.
+        """
+        return what_if.episodes_for(self, half_width, gain)
+
+    def __sub__(self, other: "Result") -> Difference:
+        """The paired difference from another result on the same logs."""
+        return pairing.subtract(self, other) if isinstance(other, Result) else NotImplemented
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write result.json and weights.npz into `folder`, atomically and without pickle."""
@@ -103,11 +143,17 @@ class Comparison(Ranked):
     """Several policies on one dataset.
 
     Attributes:
-        results: by name, the highest estimate first.
+        results: by name, the best estimate first.
         differences: for each ordered pair of names (a, b), a's value minus b's.
+        joint: by name, intervals for the value and the gain that hold for all policies at once. `best` is the first.
     """
 
     results: dict[str, Result]
+
+    def __post_init__(self) -> None:
+        if self.results and not self.joint:
+            for name, value in zip(("differences", "joint"), by_bonferroni(self), strict=True):
+                object.__setattr__(self, name, value)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write comparison.json and comparison-weights.npz into `folder`, atomically and without pickle."""

@@ -1,7 +1,7 @@
 """What a run found beside the mean return: other signals, and the return's distribution, as plain data."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 from qmmr_torch.errors import InputError
 from qmmr_torch.results.rounding import percent, with_span
 from qmmr_torch.results.typesetting import Block, Bullets, Facts, Table, as_html, as_text
+from qmmr_torch.scores.doubt import Doubt
 
 LEAST_IN_TAIL = 10  # effective episodes on either side of a quantile, for it to be reliable
 SHOWN_QUANTILES, SHOWN_TAILS = (0.05, 0.25, 0.5, 0.75, 0.95), (0.05, 0.1, 0.25)
@@ -35,11 +36,15 @@ class Signal(Statistic):
         reliable: false if the result is not reliable, or if the signal has `warnings` of its own.
         bias: a critic's estimate of `estimate` minus the truth. The interval reaches past it.
         behavior_value: the logging policy's sum; NaN if the logs end too early to tell.
+        gain_interval: paired interval for `estimate - behavior_value`.
+        doubt: what `interval` was made from.
     """
 
     warnings: list[str]
     bias: float
     behavior_value: float
+    gain_interval: tuple[float, float] = (math.nan, math.nan)
+    doubt: Doubt | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, repr=False)
@@ -57,6 +62,7 @@ class Distribution:
             estimates of P(return ≤ t) and of E max(t − return, 0).
         shift: how far all returns together may be off.
         limits: the lowest and the highest possible return.
+        minimize: the worst returns are then the highest, and the shortfall is E max(return − t, 0).
     """
 
     returns: list[float]
@@ -73,6 +79,7 @@ class Distribution:
     shortfall_margins: list[tuple[float, float]]
     shift: float
     limits: tuple[float, float]
+    minimize: bool = False
 
     def cdf(self, x: float) -> Statistic:
         """The chance of a return of at most `x`."""
@@ -93,15 +100,17 @@ class Distribution:
         """The conditional value at risk: the mean return of the worst share `p` of the episodes."""
         p, (returns, probabilities) = _share(p), self._steps
         # It is the largest t − E max(t − return, 0) / p over all t (Rockafellar and Uryasev), and so are its bounds.
-        shortfalls = np.append(0.0, (probabilities[:-1] * np.diff(returns)).cumsum())
+        # Where high returns are the worst, all that holds for the returns' negatives.
+        sign, gaps = -1 if self.minimize else 1, np.diff(returns)
+        shortfalls = np.append(0.0, (probabilities[:-1] * gaps).cumsum())
+        if self.minimize:
+            shortfalls = np.append(((1 - probabilities[:-1]) * gaps)[::-1].cumsum()[::-1], 0.0)
         below, above = (np.interp(returns, self.thresholds, each) for each in np.transpose(self.shortfall_margins))
         cases = shortfalls, shortfalls + above, np.maximum(shortfalls - below, 0)
-        estimate, low, high = ((returns - each / p).max() for each in cases)
-        low, high = (
-            estimate - math.hypot(estimate - low, self.shift),
-            estimate + math.hypot(high - estimate, self.shift),
-        )
-        return self._statistic(estimate, low, high, p)
+        estimate, worse, better = ((sign * returns - each / p).max() for each in cases)
+        ends = estimate - math.hypot(estimate - worse, self.shift), estimate + math.hypot(better - estimate, self.shift)
+        low, high = sorted(sign * end for end in ends)
+        return self._statistic(sign * estimate, low, high, p)
 
     def band(self, returns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The lower and the upper ends of `cdf`'s intervals, for an array of returns."""
@@ -166,7 +175,8 @@ def distribution_table(found: Distribution) -> Table:
         return returns[(shares >= p - 1e-12).argmax()] if len(returns) else math.nan
 
     def logged_cvar(p: float) -> float:
-        return np.diff(shares.clip(max=p), prepend=0.0) @ returns / p if len(returns) else math.nan
+        worst = (shares - (1 - p)).clip(min=0) if found.minimize else shares.clip(max=p)
+        return np.diff(worst, prepend=0.0) @ returns / p if len(returns) else math.nan
 
     rows = [row(f"mean of the worst {percent(p)} (CVaR)", found.cvar(p), logged_cvar(p)) for p in SHOWN_TAILS]
     rows += [row(f"{percent(p)} quantile", found.quantile(p), logged_quantile(p)) for p in SHOWN_QUANTILES]

@@ -9,7 +9,7 @@ import zlib
 from collections.abc import Callable
 from dataclasses import MISSING, asdict, dataclass, fields, is_dataclass
 from pathlib import Path
-from types import UnionType
+from types import NoneType, UnionType
 from typing import Any, TypeVar, get_args, get_origin
 
 import numpy as np
@@ -19,16 +19,17 @@ from torch import Tensor
 from qmmr_torch.data.archives import member_names, read_members, write_archive
 from qmmr_torch.errors import InputError
 from qmmr_torch.files import atomic_write
-from qmmr_torch.results.findings import Difference, Findings, Ranked
+from qmmr_torch.results.decisions import Group, Groups
+from qmmr_torch.results.findings import Difference, Differences, Findings, Pick, Ranked
 
-FORMAT_VERSION = 2  # version 1 lacks the fields that have defaults
+FORMAT_VERSION = 3  # earlier versions lack some of the fields that have defaults
 TENSORS = [field.name for field in fields(Findings) if field.type in (Tensor, Tensor | None)]
 
 Folder = str | os.PathLike[str]
 Arrays = dict[str, np.ndarray]
 Loaded = TypeVar("Loaded")
 Kind = TypeVar("Kind", bound=Findings)
-Differences = dict[tuple[str, str], Difference]
+Parts = tuple[dict[str, Kind], Differences, dict[str, Pick]]
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,7 @@ def save_comparison(comparison: Ranked, folder: Folder) -> None:
         "ranking": comparison.ranking,
         "results": {name: _values(result) for name, result in comparison.results.items()},
         "differences": [{"pair": pair, **asdict(each)} for pair, each in comparison.differences.items()],
+        "joint": comparison.joint,
     }
     arrays: Arrays = {}
     for place, result in enumerate(comparison.results.values()):
@@ -65,7 +67,7 @@ def save_comparison(comparison: Ranked, folder: Folder) -> None:
     _save(COMPARISON, folder, document, arrays)
 
 
-def load_comparison(path: Folder, kind: type[Kind]) -> tuple[dict[str, Kind], Differences]:
+def load_comparison(path: Folder, kind: type[Kind]) -> Parts[Kind]:
     return _load(COMPARISON, path, lambda document, arrays: _comparison(kind, document, arrays))
 
 
@@ -82,12 +84,14 @@ def _result(kind: type[Kind], document: dict[str, Any], arrays: Arrays, prefix: 
     return _build(kind, document | {"source_rows": None} | tensors)
 
 
-def _comparison(kind: type[Kind], document: dict[str, Any], arrays: Arrays) -> tuple[dict[str, Kind], Differences]:
+def _comparison(kind: type[Kind], document: dict[str, Any], arrays: Arrays) -> Parts[Kind]:
     results = {
         name: _result(kind, document["results"][name], arrays, f"{place}.")
         for place, name in enumerate(document["ranking"])
     }
-    return results, {tuple(each["pair"]): _build(Difference, each) for each in document["differences"]}
+    differences = {tuple(each["pair"]): _build(Difference, each) for each in document["differences"]}
+    joint = {name: _build(Pick, document["joint"][name]) for name in results} if "joint" in document else {}
+    return results, differences, joint
 
 
 def _build(kind: Any, values: dict[str, Any]) -> Any:
@@ -97,13 +101,15 @@ def _build(kind: Any, values: dict[str, Any]) -> Any:
 
 
 def _typed(name: str, value: Any, annotation: Any) -> Any:
-    if isinstance(annotation, UnionType) and value is not None:  # always some type or None
+    if isinstance(annotation, UnionType) and NoneType in get_args(annotation) and value is not None:
         annotation = get_args(annotation)[0]
     kind = annotation if isinstance(annotation, UnionType) else get_origin(annotation) or annotation
     if kind is tuple and isinstance(value, list) and len(value) == len(get_args(annotation)):
         return tuple(_typed(name, each, part) for each, part in zip(value, get_args(annotation), strict=True))
     if kind is list and isinstance(value, list):
         return [_typed(name, each, *get_args(annotation)) for each in value]
+    if kind is Groups and isinstance(value, dict):  # JSON's keys are text, and labels need not be
+        return Groups((each.label, each) for each in _typed(name, list(value.values()), list[Group]))
     if kind is dict and isinstance(value, dict) and get_args(annotation)[1] is not Any:
         return {key: _typed(name, each, get_args(annotation)[1]) for key, each in value.items()}
     if is_dataclass(kind) and isinstance(value, dict):

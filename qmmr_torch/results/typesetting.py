@@ -76,14 +76,14 @@ class Table:
 
 @dataclass(frozen=True)
 class Section:
-    """Blocks under a heading. A page shows a `folded` one only when it is clicked."""
+    """Blocks under a heading. A page shows a `folded` one only when it is clicked, and a terminal leaves it out."""
 
     title: str
     blocks: list[Block]
     folded: bool = False
 
     def text(self) -> str:
-        return f"{for_terminal(self.title)}\n\n{as_text(self.blocks)}"
+        return "" if self.folded else f"{for_terminal(self.title)}\n\n{as_text(self.blocks)}"
 
 
 def as_text(blocks: Iterable[Block]) -> str:

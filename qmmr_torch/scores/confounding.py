@@ -42,7 +42,7 @@ def widened(estimate: float, ends: Interval, bias: float, bias_error: float, con
 
 def robustness(gain: float, ends: Interval, size: float, size_error: float, confidence: float) -> float:
     """The least equal share at which the gain's interval reaches 0."""
-    if any(map(math.isnan, (*ends, size))):
+    if any(map(math.isnan, (gain, *ends, size))):
         return math.nan
     safe, unsafe = 0.0, 1.0
     for _ in range(40):

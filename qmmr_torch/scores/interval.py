@@ -42,6 +42,15 @@ def within(ends: Interval, estimate: float, limits: Interval) -> Interval:
     return min(max(low, least), most), max(min(high, most), least)
 
 
+def gap_limits(one: Interval, other: Interval) -> Interval:
+    """What a number within the first limits can be, less one within the others."""
+    return one[0] - other[1], one[1] - other[0]
+
+
+def hull(one: Interval, other: Interval) -> Interval:
+    return min(one[0], other[0]), max(one[1], other[1])
+
+
 def student_quantile(probability: float, freedom: float) -> float:
     """For any degrees of freedom, whole or not. Fewer than 1 count as 1."""
     return float(stdtrit(max(freedom, 1.0), probability))

@@ -103,7 +103,7 @@ def test_users_text_stays_text_and_nothing_is_loaded(tmp_path):
     assert {address[0] for address in page.addresses} == {"#"}
     assert "@import" not in page.source
     assert f"|{MARKUP}|" in page.text
-    assert page.source.count("<details>") == 6  # each policy, all pairs, the settings and the versions
+    assert page.source.count("<details>") == 8  # each policy, all pairs, and the technical part with its three
 
     figures = comparison.plot()
     for name in ("gain", "rewards"):

@@ -77,7 +77,9 @@ def test_summary_gives_value_then_interval_then_gain_then_verdict():
         "Logging policy:  53.1. The target is better, by 37.4 (35.1 to 39.6).",
         "Reliable:        yes. No check found cause for doubt.",
     ]
-    assert "worst-case bound on the error is 1,310 (211 " in words("\n".join(lines[8:]))
+    assert lines[8] == "Assumes:         that nothing unrecorded affected both the logged action and the reward."
+    assert "Theorem" not in "".join(lines)
+    assert "error is 1,310 (211 " in example(bound=1312.0, tight_bound=211.4)._repr_html_().partition("<details>")[2]
     assert repr(example()) == "Result(estimate 90.5, interval 89.2 to 91.8, reliable)"
 
 
@@ -92,6 +94,14 @@ def test_summary_gives_value_then_interval_then_gain_then_verdict():
         ({"reliable": False, "warnings": ["Thin."]}, "seems better, by 37.4 (35.1 to 39.6). Reliable: NO."),
         ({"reliable": False, "warnings": ["Thin at step 3.", "Log more."]}, "Warnings: - Thin at step 3. - Log more."),
         ({"reliable": False, "behavior_value": 90.4712, "gain_interval": (0.0, 0.0)}, "seems to earn the same"),
+        ({"outcome": "profit"}, "90.5, the expected total of profit over 4 steps 95%"),
+        ({"outcome": "died", "minimize": True, "horizon": 1}, "the mean of died, to be kept low"),
+        ({"outcome": "died", "minimize": True}, "The target is worse: it raises died by 37.4 (35.1 to 39.6)."),
+        (
+            {"minimize": True, "behavior_value": 100.0, "gain_interval": (-11.0, -8.0)},
+            "is better: it lowers the return",
+        ),
+        ({"dropped_out": 30}, "Dropped out: 30 of 300 episodes (10%)."),
         ({"confidence": 0.99999, "discount": 0.9999}, "at discount 0.9999 99.999% interval"),
     ],
 )
@@ -101,10 +111,10 @@ def test_summary_words(changes, phrase):
 
 def test_summary_of_pooled_steps_says_that_the_theorem_does_not_cover_it():
     result = qmmr.evaluate(chain.logs(), chain.policy(chain.EAGER), stationary=True, discount=0.5, **chain.EXACT)
-    assert re.search(r"Theorem 1 does not (cover|apply)", words(result))
-    assert "worst-case" not in str(result)
+    assert re.search(r"Theorem 1 does not (cover|apply)", result._repr_html_())
+    assert "bound on the error" not in result._repr_html_()
     assert "the expected endless return at discount 0.5" in str(result)
-    assert all(note in words(result) for note in result.notes)
+    assert all(note in words(result) for note in result.notes if "Theorem" not in note)
 
 
 @pytest.mark.parametrize("encoding", ["ascii", "cp1252", "utf-8"])
@@ -148,7 +158,7 @@ def test_comparison_ranks_and_names_the_ties():
     assert f"{first} {second} 0 0 to 0 no" in text
     gap = comparison.differences[second, last]
     assert gap.estimate == pytest.approx(chain.value(chain.EAGER) - chain.value(chain.LAZY), abs=1e-5)
-    assert f"{second} lazy {re.sub('[()]', '', with_span(gap.estimate, gap.interval))} yes" in text
+    assert f"{second} lazy {re.sub('[()]', '', with_span(gap.estimate, gap.joint_interval))} yes" in text
 
 
 def test_comparison_names_no_best_policy_from_a_doubtful_result():
@@ -157,7 +167,7 @@ def test_comparison_names_no_best_policy_from_a_doubtful_result():
     doubtful = replace(comparison.results[best], reliable=False, warnings=["Thin."])
     text = words(replace(comparison, results=comparison.results | {best: doubtful}))
     assert "Best: unknown." in text
-    assert f"Cannot be told apart: - {best} from any other, because its result is not reliable Warnings" in text
+    assert f"Cannot be told apart: - {best} from any other, because its result is not reliable Notes" in text
     assert f"Warnings: - {best}: Thin." in text
 
 
@@ -198,7 +208,7 @@ def test_saving_keeps_every_field_in_strict_json(tmp_path):
     result.save(tmp_path / "new")
     stored = json.loads((tmp_path / "new" / "result.json").read_text(), parse_constant=pytest.fail)
     promised = ("format_version", "estimate", "interval", "reliable", "warnings", "bound")
-    assert [stored[key] for key in promised] == [2, 90.4712, [89.2345, 91.7654], True, [], None]
+    assert [stored[key] for key in promised] == [3, 90.4712, [89.2345, 91.7654], True, [], None]
     with np.load(tmp_path / "new" / "weights.npz", allow_pickle=False) as arrays:
         assert np.array_equal(arrays["weights"], result.weights)
     assert_same(Result.load(tmp_path / "new"), result)
@@ -257,7 +267,7 @@ def edited(**changes):
         ("weights.npz", Path.unlink, "Cannot read .*weights.npz"),
         ("result.json", lambda path: path.write_text('{"estimate": 1'), "it is damaged"),
         ("result.json", lambda path: path.write_text("[]"), "is no result.json"),
-        ("result.json", edited(format_version=3), "format version 3.*Upgrade"),
+        ("result.json", edited(format_version=4), "format version 4.*Upgrade"),
         ("result.json", edited(interval=[1, "2"]), "interval cannot be '2'"),
         ("weights.npz", lambda path: path.write_bytes(path.read_bytes()[:-50]), "weights.npz beside it is damaged"),
         ("weights.npz", lambda path: np.savez(path, weights=np.array([print])), "pickled"),
