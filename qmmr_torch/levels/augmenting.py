@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from operator import itemgetter
 from typing import Any
 from weakref import WeakKeyDictionary, WeakSet
@@ -9,7 +10,7 @@ from weakref import WeakKeyDictionary, WeakSet
 import torch
 from torch import Tensor
 
-from qmmr_torch.data.episodes import Episodes
+from qmmr_torch.data.episodes import Episodes, move
 from qmmr_torch.data.recoding import with_logged_actions
 from qmmr_torch.data.spaces import Layout, Observations, Space, leaves, map_leaves
 from qmmr_torch.levels.group import Group
@@ -55,20 +56,23 @@ def _with_memory(episodes: Episodes, policy: Policy, group: Group) -> tuple[Epis
         return episodes, policy
     table = memory.along(episodes, Setting(separate(episodes.observation_space)[0], episodes.action_space).batch_rows)
     coding, plain = MemoryColumns(table, memory.start, memory.nominal, episodes, group), replace(policy, memory=None)
+
+    def pair(seen: Observations, columns: dict[str, Tensor]) -> tuple[Observations, Remembered]:
+        like = leaves(seen)[0]
+        return seen, map_leaves(partial(move, device=like.device), coding.read(columns, len(like)))
+
     if not coding.layout:
-        return episodes, plain.seeing(lambda seen: (seen, coding.read({}, len(leaves(seen)[0]))))
+        return episodes, plain.seeing(lambda seen: pair(seen, {}))
 
-    def pair(states: Any) -> tuple[Observations, Remembered]:
-        return states[LOGGED], coding.read(states[ADDED], len(leaves(states)[0]))
-
-    def after(states: Observations, actions: Tensor, following: Observations, step: int) -> Observations:
-        columns = coding.write(memory.after(*pair(states), actions, step, gaps=True))
-        return {LOGGED: following, ADDED: {name: each.to(actions.device) for name, each in columns.items()}}
+    def after(states: Any, actions: Tensor, following: Observations, step: int) -> Observations:
+        remembered = memory.after(*pair(states[LOGGED], states[ADDED]), actions, step, gaps=True)
+        return {LOGGED: following, ADDED: map_leaves(partial(move, device=actions.device), coding.write(remembered))}
 
     both, parts = coding.write(table), (slice(episodes.steps), slice(episodes.steps, None))
     columns, finals = (map_leaves(itemgetter(rows), both) for rows in parts)
+    reading = plain.seeing(lambda states: pair(states[LOGGED], states[ADDED]))
     carried = CarriedMemory(episodes, itemgetter(LOGGED), after)
-    return _beside(episodes, columns, finals, dict(coding.layout), group), replace(plain.seeing(pair), carried=carried)
+    return _beside(episodes, columns, finals, dict(coding.layout), group), replace(reading, carried=carried)
 
 
 def augment(

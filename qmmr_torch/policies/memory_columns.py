@@ -34,7 +34,7 @@ class _Entries:
     Attributes:
         start: the part at an episode's first step.
         kept: the places of those entries in the flattened part.
-        whole: for each, whether it holds whole numbers. A model may imagine others, which are then rounded.
+        whole: for each, whether it holds whole numbers. Any other, from a state that a model imagined, is rounded.
         labels: for the entries that are categories, their values in order. Any other is written as the nearest.
     """
 
@@ -169,7 +169,9 @@ class _Survey:
         acts = torch.cat([acts_at_the_end.new_ones(episodes.steps), acts_at_the_end])
         kept = self._anywhere(((flat != start.flatten()) & acts[:, None]).any(0)).nonzero()[:, 0]
         flat = flat[:, kept] if flat.is_floating_point() else flat[:, kept].double()
+        # A total of real actions stays a real number, though all the logged ones may be whole.
         whole = ~self._anywhere((flat != flat.round()).any(0))
+        whole &= bool(episodes.action_space.choices) or not values.is_floating_point()
         counted = all(space.choices for space in leaves(episodes.observation_space))
         most = _MOST_AMONG_CATEGORIES if counted else _MOST_CATEGORIES
         distinct = {entry: self.processes.union(flat[:, entry].double()) for entry in whole.nonzero()[:, 0].tolist()}

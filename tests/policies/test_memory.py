@@ -177,6 +177,22 @@ def test_the_state_holds_the_memory_exactly_and_a_model_can_advance_it(make, his
         torch.testing.assert_close(leaves(advanced), leaves(following))
 
 
+def test_a_total_of_real_actions_is_not_rounded_to_the_logged_ones():
+    table = {
+        "episode": [0, 0, 1, 1],
+        "obs_x": [0.5, 0.1, 0.2, 0.3],
+        "action": [10.0, 20, 20, 10],
+        "reward": [0, 1, 2, 3],
+    }
+    logs = qmmr.load(table, action_space=gymnasium.spaces.Box(0, 50, ()))
+    rest = Named(
+        lambda seen: 30 - seen["sum"], memory={"sum": 0}, remember=lambda seen, dose: {"sum": seen["sum"] + dose}
+    )
+    states, policy = prepared(logs, rest)
+    after = Target(policy, states).memory.after(states.observations, torch.full((4,), 2.5), logs.observations, 0)
+    assert policy(after).mode.tolist() == [27.5, 17.5, 27.5, 7.5]
+
+
 def test_remembered_images_stay_images_of_bytes():
     images = np.random.default_rng(0).integers(256, size=(6, 8, 8, 1), dtype=np.uint8)
     ends, space = np.arange(6) % 3 == 2, gymnasium.spaces.Box(0, 255, (8, 8, 1), np.uint8)
