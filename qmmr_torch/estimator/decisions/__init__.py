@@ -1,0 +1,1 @@
+"""From a policy's finished pass to what a decision needs beside its value."""
