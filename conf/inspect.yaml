@@ -23,5 +23,9 @@ hydra:
       data.columns.categorical=[a,b]  read these as categories; data.columns.continuous as quantities
       data.ends=terminated            or truncated, first_terminal or a time limit, where no flag says how episodes end
       data.missing=keep               or previous, for empty cells of the observation
+      data.censored=true              an empty reward means that the episode was lost before that outcome
+      data.observed=after             a row's action and reward led to its observation
+      data.window=24, data.wide=true  cut a long run into episodes; read columns for each visit as steps
+      data.autoreset, data.fragments, data.normalized   where a warning names them
       data.decimal, data.encoding, data.sheet   where a file leaves them open
       The same overrides work in qmmr-train, qmmr-compare and qmmr-collect.

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 import torch
@@ -12,12 +12,13 @@ from qmmr_torch.cli.building import build, build_policy, build_space
 from qmmr_torch.data.collection import collect
 from qmmr_torch.data.episodes import Episodes
 from qmmr_torch.data.loading import load
+from qmmr_torch.data.readers.options import Options
 from qmmr_torch.data.reading import ReadingWarning
 from qmmr_torch.errors import InputError
 from qmmr_torch.policies import Uniform
 
 DEMOS = {"cartpole": "CartPole-v1", "pendulum": "Pendulum-v1", "frozenlake": "FrozenLake-v1", "acrobot": "Acrobot-v1"}
-_READING = ("observation_space", "action_space", "ends", "decimal", "encoding", "mmap", "missing", "sheet", "censored")
+_READING = (*(each.name for each in fields(Options) if each.name != "columns"), "mmap")
 # The benchmark's batched simulators are so fast that the demo can afford this many times the rollouts.
 _DEMO_ROLLOUTS = 100
 
@@ -89,7 +90,8 @@ class Source:
         options = {name: data[name] for name in _READING}
         options |= {name: build_space(data[name], f"data.{name}") for name in _READING if name.endswith("_space")}
         with warnings.catch_warnings(action="ignore", category=ReadingWarning):  # each program prints them itself
-            return load(str(data["path"]), columns, **options)
+            path = data["path"]
+            return load([*map(str, path)] if isinstance(path, list) else str(path), columns, **options)
 
     def true_value(self, policy: object, horizon: int, discount: float, rollouts: int) -> tuple[float, float]:
         """The policy's value in the environment, and its standard error, which is 0 where the value is exact."""

@@ -20,6 +20,14 @@ def lengths_between(ends: np.ndarray) -> np.ndarray:
     return np.diff(np.flatnonzero(ends[:-1]), prepend=-1, append=len(ends) - 1).astype(np.int64)
 
 
+def in_pieces(lengths: np.ndarray, size: int) -> np.ndarray:
+    """The lengths of the pieces, if each episode is cut after every `size` steps. One of no steps stays."""
+    pieces = np.maximum(1, -(-lengths // size))
+    split = np.full(pieces.sum(), size)
+    split[pieces.cumsum() - 1] = lengths - (pieces - 1) * size
+    return split
+
+
 def place_in_episodes(lengths: np.ndarray) -> Place:
     """Name a row by its number, its episode and its step."""
 

@@ -7,6 +7,7 @@ import numpy as np
 from qmmr_torch.data.arrays import chunks
 from qmmr_torch.data.checks import Place
 from qmmr_torch.data.spaces import leaves
+from qmmr_torch.errors import advice
 
 
 def follows_on(observations: Any, next_observations: Any) -> np.ndarray:
@@ -32,5 +33,5 @@ def chain_warnings(chained: np.ndarray, lengths: np.ndarray, place: Place) -> li
         f"next_observations at {place(int(broken.argmax()))} is not the observation of the next row, though no episode "
         f"ends there ({broken.sum():,} of {len(broken) + 1:,} rows). Rows must be in order, episode after episode, "
         "with every end flagged: mark a time-out as truncated. If they are, leave the next observations out, in a "
-        "file with columns={'next_observation': None}."
+        f"file with {advice(columns={'next_observation': None})}."
     ]

@@ -10,7 +10,18 @@ from qmmr_torch.data.spaces import Layout, Space, named_leaves
 SHORT_LIST = 8
 LONG_LIST = 40
 # The roles that decide which rows make an episode, and what it counts for.
-STRUCTURE = ("episode", "step", "time", "terminated", "truncated", "done", "cluster", "weight", "covariate")
+STRUCTURE = (
+    "episode",
+    "environment",
+    "step",
+    "time",
+    "terminated",
+    "truncated",
+    "done",
+    "cluster",
+    "weight",
+    "covariate",
+)
 
 
 def overview(

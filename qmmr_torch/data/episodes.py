@@ -11,9 +11,11 @@ import torch
 from torch import Tensor
 
 from qmmr_torch.data import description, naming
+from qmmr_torch.data.alignment import reset_warnings, shift_warnings
 from qmmr_torch.data.arrays import CHUNK_ENTRIES, arrange, as_column, as_flags, from_tensor, rows_as_list
 from qmmr_torch.data.assembly import checked_fields, lengths_between, shapes_of
 from qmmr_torch.data.chaining import chain_warnings, follows_on
+from qmmr_torch.data.dependence import Values
 from qmmr_torch.data.layouts import as_layout
 from qmmr_torch.data.reading import Reading, ReadingWarning
 from qmmr_torch.data.sampling import first_part
@@ -111,8 +113,6 @@ class Episodes:
             )
             doubts = chain_warnings(follows_on(observations, next_observations), lengths, "row {}".format)
             final_observations = map_leaves(lambda leaf: leaf[lasts], next_observations)
-        for doubt in doubts:
-            warnings.warn(doubt, ReadingWarning, stacklevel=2)
         fields = checked_fields(
             observations,
             actions,
@@ -126,6 +126,11 @@ class Episodes:
             clusters=clusters,
             weights=weights,
         )
+        values = Values.of(fields)
+        for doubt in [] if doubts else reset_warnings(values, "row {}".format) or shift_warnings(values):
+            doubts.append(f"{doubt} Those are settings of load, which takes these arrays as a dict.")
+        for doubt in doubts:
+            warnings.warn(doubt, ReadingWarning, stacklevel=2)
         return Episodes(**fields, reading_warnings=tuple(doubts))
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -5,12 +5,11 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
-from qmmr_torch.errors import InputError
+from qmmr_torch.errors import InputError, advice, either
 
 USABLE_SHARE = 0.8
 CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 MAPPED_PAGES = "/proc/self/statm"
-ADVICE = "Use fewer episodes, or a file written by Episodes.save, which mmap=True reads without loading it."
 
 
 def usable_memory() -> int:
@@ -29,8 +28,18 @@ def check_fits(size: int) -> None:
     if size > (limit := usable_memory()):
         raise InputError(
             f"Reading this needs {size / 2**20:,.0f} MiB of memory or more, past the limit of {limit / 2**20:,.0f} "
-            f"MiB. {ADVICE}"
+            f"MiB. {memory_advice()}"
         )
+
+
+def memory_advice() -> str:
+    """What to do about logs that do not fit."""
+    return f"Use fewer episodes, or a file written by {saver()}, which {advice(mmap=True)} reads without loading it."
+
+
+def saver() -> str:
+    """What writes our own format."""
+    return either("Episodes.save", "qmmr-collect")
 
 
 def _left_under_ulimit() -> list[int]:

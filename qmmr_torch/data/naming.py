@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qmmr_torch.data.readers.names import words
+from qmmr_torch.data.readers.names import mapping, words
 from qmmr_torch.data.reading import Column, Reading
 from qmmr_torch.data.spaces import Layout, Space, named_leaves
 from qmmr_torch.errors import InputError
@@ -28,7 +28,7 @@ class Columns(dict[str, Any]):
         if len(found) != 1:
             raise InputError(
                 f"The policy asks for the column {key!r}, but the observation has {list(self)[:30]}. If the logs have "
-                "it, make it part of the observation: columns={'observation': ...}."
+                f"it, make it part of the observation: {mapping(observation=...)}."
             )
         return self[found[0]]
 

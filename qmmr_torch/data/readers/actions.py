@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qmmr_torch.data.arrays import as_array, is_whole
+from qmmr_torch.data.arrays import arrange, as_array, is_whole
 from qmmr_torch.data.layouts import as_action_space
 from qmmr_torch.data.readers.cells import FLAG_WORDS, Cells
 from qmmr_torch.data.readers.names import mapping, plain
@@ -22,11 +22,11 @@ from qmmr_torch.data.readers.variables import (
 )
 from qmmr_torch.data.reading import Column
 from qmmr_torch.data.spaces import Space
-from qmmr_torch.errors import InputError
+from qmmr_torch.errors import Call, InputError, advice
 
 SUM_TOLERANCE = 0.02  # for probabilities that were rounded when saved
 FEW_ROWS = 10  # so few rows of independent switches may have one 1 each by chance
-ADVICE = "Fill it in. If the row holds only an episode's final observation, flag it with columns={'final_row': ...}."
+BOUNDS = Call("gymnasium.spaces.Box", ..., ...)
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,8 @@ def read_choices(table: Table, roles: Roles, options: Options) -> Choices:
         kind = "whole numbers" if is_whole(values) else "numbers"
         variables = [Variable(Column(names[0], "action", kind, values.shape[1:]), values)]
     else:
-        variables = [read_variable("action", roles, Cells(table, name, advice=ADVICE))[0] for name in names]
+        remedy = f"Fill it in. If the row holds only an episode's final observation, pass {mapping(final_row=...)}."
+        variables = [read_variable("action", roles, Cells(table, name, advice=remedy))[0] for name in names]
         values = joined(variables, bare=len(variables) == 1)
     declared = any(name in roles.get(kind, ()) for kind in TYPES for name in names)
     if not declared and all(each.labels is None for each in variables) and _are_one_hot(values, space):
@@ -70,6 +71,16 @@ def read_choices(table: Table, roles: Roles, options: Options) -> Choices:
         start = choices.space.starts[0] if first_code is None else first_code
         choices = replace(choices, space=Space((), (target.shape[1],), (start,)))
     return replace(choices, target=target)
+
+
+def unscaled(choices: Choices) -> tuple[Choices, float]:
+    """Actions that were logged on a scale from -1 to 1, within their bounds, and the log of how much that stretches."""
+    space = choices.space
+    if space is None or space.low is None or space.high is None or not np.isfinite([space.low, space.high]).all():
+        raise InputError(f"{advice(normalized=True)} needs the actions' bounds. Add {advice(action_space=BOUNDS)}.")
+    low, high = (np.reshape(bound, space.shape) for bound in (space.low, space.high))
+    values = arrange(choices.values, space, "actions", len(choices.values))
+    return replace(choices, values=low + (values + 1) * (high - low) / 2), float(np.log((high - low) / 2).sum())
 
 
 def read_masks(table: Table, names: list[str], choices: Choices, space: Space) -> np.ndarray:

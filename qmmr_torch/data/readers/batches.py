@@ -8,6 +8,7 @@ from qmmr_torch.data.readers.names import mapping
 from qmmr_torch.data.readers.options import Options, Roles
 from qmmr_torch.data.readers.row_order import identifiers, read_flags, within_episodes
 from qmmr_torch.data.readers.table import Table
+from qmmr_torch.errors import advice
 
 
 def are_batches(table: Table, roles: Roles, options: Options, lengths: np.ndarray) -> bool:
@@ -56,7 +57,7 @@ def are_batches(table: Table, roles: Roles, options: Options, lengths: np.ndarra
         table.findings.warnings.append(
             f"Each item was read as an episode, but {unfinished.sum():,} of {len(lengths):,} end without a flag, as "
             f"at {table.place(int(lasts[unfinished.argmax()]))}. If they are batches of steps, add each step's episode "
-            "id, and name it with columns={'episode': ...}. If they were cut there, pass ends='truncated'."
+            f"id, and name it with {mapping(episode=...)}. If they were cut there, pass {advice(ends='truncated')}."
         )
     return False
 

@@ -17,10 +17,10 @@ import pyarrow.compute as pc
 
 from qmmr_torch.data.checks import check_finite
 from qmmr_torch.data.readers.names import mapping
-from qmmr_torch.data.readers.numerals import MANY, MARKS, parse_numbers, resembles_number, without_unit
+from qmmr_torch.data.readers.numerals import MANY, MARKS, parse_durations, parse_numbers, resembles_number, without_unit
 from qmmr_torch.data.readers.table import Table
 from qmmr_torch.data.spaces import leaves
-from qmmr_torch.errors import InputError
+from qmmr_torch.errors import InputError, advice
 
 TRUTHS = {
     **dict.fromkeys(("true", "yes", "wahr", "vrai", "verdadero", "vero"), 1.0),
@@ -177,6 +177,10 @@ class Cells:
             numeric = np.array([resembles_number(label) for label in labels])
             if numeric[codes[codes >= 0]].mean() < 0.5 and not (numeric.any() and (numeric | absent).all()):
                 return None
+        if not or_text and words is TRUTHS and (seconds := parse_durations(labels)) is not None:
+            if (note := f"The durations in {self.name} were read as seconds.") not in self.table.findings.notes:
+                self.table.findings.notes.append(note)
+            return np.append(seconds, math.nan)[codes]
         texts = without_unit(labels) if units else labels
         marks = sorted(MARKS, key=lambda mark: mark != self.table.decimal)
         readings, faults = [], []
@@ -189,13 +193,13 @@ class Cells:
         if not readings:
             code = int(min(faults, key=np.sum).argmax())
             expected = "true or false" if words is FLAG_WORDS else "a number like the others"
-            advice = f" If the column is text, say so: {mapping(categorical=[self.name])}." * or_text
-            advice = f" {self.advice}" if absent[code] else advice
-            raise self.error(codes == code, f"{labels[code][:60]!r} is not {expected}.{advice}")
+            remedy = f" If the column is text, say so: {mapping(categorical=[self.name])}." * or_text
+            remedy = f" {self.advice}" if absent[code] else remedy
+            raise self.error(codes == code, f"{labels[code][:60]!r} is not {expected}.{remedy}")
         if (differ := (readings[0] != readings[-1]) & ~absent).any():
             code = int(differ.argmax())
             problem = f"{labels[code]!r} could be {readings[0][code]:g} or {readings[1][code]:g}."
-            raise self.error(codes == code, f"{problem} Pass decimal='.' or decimal=','.")
+            raise self.error(codes == code, f"{problem} Pass {advice(decimal='.')} or {advice(decimal=',')}.")
         return np.append(readings[0], math.nan)[codes]
 
 

@@ -19,9 +19,10 @@ from qmmr_torch.data.readers.numerals import decimal_mark
 from qmmr_torch.data.readers.options import Options
 from qmmr_torch.data.readers.table import CELL_BYTES, ROW_BYTES, Table
 from qmmr_torch.data.readers.text_files import TextFile, count_lines, open_text
+from qmmr_torch.errors import advice
 
 # Their cells are labels or large counts, so they become numbers only where nothing is lost: 007 stays text.
-EXACT_ROLES = ("episode", "cluster", "time", "categorical")
+EXACT_ROLES = ("episode", "environment", "cluster", "time", "categorical")
 CONVERTED = {"float64": pa.float64(), "bool": pa.bool_()}
 THOUSANDS = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")
 
@@ -99,7 +100,7 @@ def delimited_table(path: Path, options: Options) -> Table:
     if mark is None and dialect.delimiter == ";" and (cell := next(filter(THOUSANDS.fullmatch, sample), None)):
         table.findings.warnings.append(
             f"{cell!r} was read as {float(cell):g}, but files with semicolons often write thousands that way, and no "
-            "cell shows the decimal mark. Pass decimal=',' or decimal='.'."
+            f"cell shows the decimal mark. Pass {advice(decimal=',')} or {advice(decimal='.')}."
         )
     return replace(table, unit="line", decimal=mark)
 

@@ -5,31 +5,32 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from qmmr_torch.data.assembly import lengths_between
+from qmmr_torch.data.assembly import in_pieces, lengths_between
 from qmmr_torch.data.checks import Place
-from qmmr_torch.errors import InputError
+from qmmr_torch.data.readers.names import mapping
+from qmmr_torch.errors import InputError, advice
 
 FLAGS = ("terminated", "truncated", "done")
 
 
-def lengths_from_flags(flags: Mapping[str, np.ndarray], ends: str | int | None) -> np.ndarray:
-    """Split rows at their end flags and, where time-outs are not flagged, at the time limit that the user gave."""
+def lengths_from_flags(flags: Mapping[str, np.ndarray], ends: str | int | None, breaks: np.ndarray) -> np.ndarray:
+    """Split rows at `breaks`, at their end flags and, where time-outs are not flagged, at the user's time limit."""
     if ends == "first_terminal":
         if not (resets := [flag for role, flag in flags.items() if role != "terminated"]):
-            raise InputError("ends='first_terminal' needs time-outs or episode ids, to tell where episodes start.")
-        return lengths_between(np.logical_or.reduce(resets))
-    lengths = lengths_between(np.logical_or.reduce(list(flags.values())))
+            raise InputError(
+                f"{advice(ends='first_terminal')} needs time-outs or episode ids, to tell where episodes start."
+            )
+        return lengths_between(np.logical_or.reduce([breaks, *resets]))
+    lengths = lengths_between(np.logical_or.reduce([breaks, *flags.values()]))
     if set(flags) != {"terminated"}:
         return lengths
     if isinstance(ends, int):
-        pieces = -(-lengths // ends)
-        split = np.full(pieces.sum(), ends)
-        split[pieces.cumsum() - 1] = lengths - (pieces - 1) * ends
-        return split
+        return in_pieces(lengths, ends)
     if ends is None and lengths.max() > 1:
         warnings.warn(
             "The logs flag terminal steps but no time-outs, so every flag is read as a true ending and no episode as "
-            "cut. If that is so, pass ends='terminated'; if there was a time limit, pass it, as in ends=200.",
+            f"cut. If that is so, pass {advice(ends='terminated')}; if there was a time limit, pass it, as in "
+            f"{advice(ends=200)}.",
             stacklevel=2,
         )
     return lengths
@@ -48,8 +49,8 @@ def which_terminated(
             row = int(np.setdiff1d(np.flatnonzero(flag), lasts)[0])
             raise InputError(
                 f"{role} is set at {place(row)}, but its episode goes on. Give each episode its own id. If the rows "
-                "are out of order, name their times with columns={'time': ...}; if those after a terminal step are "
-                "not part of the episode, pass ends='first_terminal'."
+                f"are out of order, name their times with {mapping(time=...)}; if those after a terminal step are "
+                f"not part of the episode, pass {advice(ends='first_terminal')}."
             )
     if "terminated" in flags:
         return flags["terminated"][lasts]
@@ -61,13 +62,17 @@ def which_terminated(
     if isinstance(ends, int):
         if lengths.max() > ends:
             row = int(lasts[lengths.argmax()])
-            raise InputError(f"The episode that ends at {place(row)} has {lengths.max()} steps, more than ends={ends}.")
+            raise InputError(
+                f"The episode that ends at {place(row)} has {lengths.max()} steps, more than {advice(ends=ends)}. To "
+                f"cut long runs into windows, pass {advice(window=ends)} instead."
+            )
         return undecided & (lengths < ends)
     # Where all have one length, calling them cut changes nothing up to that horizon, and a longer one is refused.
     if ends == "truncated" or not undecided.any() or lengths[~lost].min() == lengths.max():
         return np.zeros(len(lengths), bool)
     raise InputError(
         f"Episodes have from {lengths.min()} to {lengths.max()} steps, and nothing says whether they terminated (no "
-        "reward follows) or were cut (the future is unknown). Add a 'terminated' column, or pass ends='terminated', "
-        f"ends='truncated', or the time limit, such as ends={lengths.max()}, if only those that reach it were cut."
+        "reward follows) or were cut (the future is unknown). Add a 'terminated' column, or pass "
+        f"{advice(ends='terminated')}, {advice(ends='truncated')}, or the time limit, such as "
+        f"{advice(ends=int(lengths.max()))}, if only those that reach it were cut."
     )

@@ -6,15 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from qmmr_torch.data.alignment import FEW_EPISODES
 from qmmr_torch.data.arrays import chunks
 from qmmr_torch.data.readers.cells import Cells
 from qmmr_torch.data.readers.names import mapping, plain
 from qmmr_torch.data.readers.options import Options, Roles
 from qmmr_torch.data.readers.table import Table
 from qmmr_torch.data.spaces import leaves
-from qmmr_torch.errors import InputError
-
-FEW_EPISODES = 10  # so few may end alike by chance
+from qmmr_torch.errors import InputError, advice
 
 
 @dataclass(frozen=True)
@@ -34,7 +33,8 @@ class Steps:
         lengths = np.add.reduceat(rows.astype(np.int64), self.lengths.cumsum() - self.lengths)
         if not lengths.any():
             raise InputError("There are no episodes: every row holds only a final observation, or is padding.")
-        return Steps(self.table.take(rows), lengths[lengths > 0], {role: on[rows] for role, on in self.flags.items()})
+        flags = {role: on[rows] for role, on in self.flags.items()}
+        return Steps(self.table.take(rows), lengths[lengths > 0], flags, self.following and self.following.take(rows))
 
 
 def without_final_rows(steps: Steps, name: str) -> Steps:
@@ -44,12 +44,18 @@ def without_final_rows(steps: Steps, name: str) -> Steps:
     if final.sum() != final[lasts].sum():
         inside = final & ~np.isin(np.arange(len(final)), lasts)
         raise cells.error(inside, "this row is flagged as an episode's final one, but the episode goes on.")
+    steps.table.findings.notes.append(f"{final.sum():,} rows flagged by {name} hold only a final observation.")
+    return ending_before(steps, final)
+
+
+def ending_before(steps: Steps, final: np.ndarray) -> Steps:
+    """Take the rows of a mask, each the last of its episode, for final observations."""
+    lasts = steps.lengths.cumsum() - 1
     closing = lasts[final[lasts] & (steps.lengths > 1)]
     flags = {role: flag.copy() for role, flag in steps.flags.items()}
     for flag in flags.values():
         flag[closing - 1] |= flag[closing]
     kept = Steps(steps.table, steps.lengths, flags).keep(~final)
-    steps.table.findings.notes.append(f"{final.sum():,} rows flagged by {name} hold only a final observation.")
     following = steps.table.take(np.flatnonzero(~final) + 1) if final[lasts].all() else None
     return Steps(kept.table, kept.lengths, kept.flags, following)
 
@@ -57,7 +63,9 @@ def without_final_rows(steps: Steps, name: str) -> Steps:
 def up_to_first_terminal(steps: Steps) -> Steps:
     """Drop what was logged between an episode's first terminal step and its reset."""
     if "terminated" not in steps.flags:
-        raise InputError("ends='first_terminal' needs a column of terminal flags: columns={'terminated': ...}.")
+        raise InputError(
+            f"{advice(ends='first_terminal')} needs a column of terminal flags: {mapping(terminated=...)}."
+        )
     before = steps.flags["terminated"].cumsum() - steps.flags["terminated"]
     alive = before == np.repeat(before[steps.lengths.cumsum() - steps.lengths], steps.lengths)
     steps.table.findings.notes.append(f"{(~alive).sum():,} rows after an episode's first terminal step were dropped.")
@@ -111,8 +119,8 @@ def repeated_terminal_warnings(steps: Steps, chained: np.ndarray | None) -> list
     return [
         f"{again.sum():,} terminal steps directly follow another, as after {steps.table.place(row)}, and each was read "
         "as an episode of one step. The environment seems to go on until a time-out, as in D4RL's antmaze. Pass "
-        f"ends='first_terminal' to end each episode at its first terminal step, {mapping(terminated=None)} to keep "
-        "all its steps, or ends='terminated' if every flag is a reset."
+        f"{advice(ends='first_terminal')} to end each episode at its first terminal step, {mapping(terminated=None)} "
+        f"to keep all its steps, or {advice(ends='terminated')} if every flag is a reset."
     ]
 
 

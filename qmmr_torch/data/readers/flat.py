@@ -1,7 +1,9 @@
 """Flat arrays with one row a step, as in D4RL or TorchRL: from a dict, an .npz file or an HDF5 file."""
 
 import functools
+import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +17,11 @@ from qmmr_torch.data.readers.options import Options
 from qmmr_torch.data.readers.records import key_name
 from qmmr_torch.data.readers.table import Table
 from qmmr_torch.data.readers.tables import read_table
+from qmmr_torch.data.spaces import map_leaves
 from qmmr_torch.errors import InputError
 
 TABLE_ROLES = {"episode", "step", "target_prob", "categorical", "continuous"}
+BATCH = "batch index"
 TORCHRL_GROUPS = ("next", "collector")
 
 
@@ -28,9 +32,18 @@ def read_npz(path: Path, options: Options) -> Episodes:
 
 def read_arrays(arrays: Mapping[Any, Any], options: Options) -> Episodes:
     """Read a dict of arrays, or a TensorDict."""
-    if len(getattr(arrays, "batch_size", ())) > 1:
-        arrays = arrays.reshape(-1)  # type: ignore[attr-defined]
+    if "time" in (axes := list(getattr(arrays, "names", ())))[:-1]:
+        arrays = arrays.transpose(axes.index("time"), len(axes) - 1)  # type: ignore[attr-defined]
     named = named_fields(arrays)
+    batch = tuple(getattr(arrays, "batch_size", None) or getattr(named.get("next.reward"), "shape", ())[:-1])
+    if len(batch) > 1:
+        # TorchRL's rollouts have the environments first and the time last.
+        named = map_leaves(
+            lambda leaf: _flattened(leaf, len(batch)), {key: _plain(part) for key, part in named.items()}
+        )
+        if "episode" not in options.resolve(list(named)) and options.leaves_open("environment"):
+            named[BATCH] = np.arange(math.prod(batch)) // batch[-1]
+            options = replace(options, columns={**options.columns, "environment": BATCH})
     return read_named(list(named), lambda names: {name: named[name] for name in names}, options)
 
 
@@ -63,6 +76,14 @@ def read_named(
     column = functools.cache(lambda name: arrays[name] if name in arrays else fetch([name])[name])
     table = Table(names, len(rewards), column, decimal=options.decimal, scalar_names=scalar_names, typed=typed)
     return read_table(table, options, roles)
+
+
+def _plain(value: Any) -> Any:
+    return {key: _plain(part) for key, part in value.items()} if isinstance(value, Mapping) else value
+
+
+def _flattened(leaf: Any, dimensions: int) -> Any:
+    return leaf.reshape(-1, *leaf.shape[dimensions:]) if getattr(leaf, "ndim", 0) >= dimensions else leaf
 
 
 def _has_parts(values: Any) -> bool:

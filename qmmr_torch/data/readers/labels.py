@@ -8,10 +8,11 @@ import numpy as np
 
 from qmmr_torch.data.readers.cells import Cells
 from qmmr_torch.data.readers.names import mapping
-from qmmr_torch.data.readers.numerals import WITH_UNIT, resembles_number
+from qmmr_torch.data.readers.numerals import WITH_UNIT, parse_durations, resembles_number
 
 CENSORED = re.compile(r"(?:[<>]=?|[≤≥~≈])\s*(.+)")
 MOST_COMPARED = 200  # labels, each with every other
+MANY_DURATIONS = 10  # fewer may be the slots of a timetable
 RARE = 50  # a stray label is this many times rarer than any label that was meant
 
 
@@ -37,6 +38,9 @@ def label_warnings(cells: Cells, role: str) -> list[str]:
             "so the whole column was read as labels, without size or order. Write plain numbers, or pass "
             f"{mapping(continuous=[cells.name])} if all have one unit"
         )
+    elif len(labels) >= MANY_DURATIONS and parse_durations(labels) is not None:
+        code = 0
+        problem = f"which was read as a label. To read the column as seconds, pass {mapping(continuous=[cells.name])}"
     elif (pair := _near_duplicates(labels, counts)) is not None:
         code = pair[0]
         problem = f"which is much like {labels[pair[1]][:60]!r} but was read as another label. Spell them alike"

@@ -9,6 +9,7 @@ from qmmr_torch.errors import advice
 # For each role, the first of these that is present. A role without any is never assumed.
 DEFAULT_NAMES: dict[str, tuple[str, ...]] = {
     "episode": ("episode", "episode_id", "episode_index", "trajectory", "trajectory_id", "traj_id"),
+    "environment": (),
     "step": ("step",),
     "time": (),
     "cluster": (),
@@ -116,9 +117,15 @@ def default_names(names: list[str]) -> dict[str, tuple[str, ...]]:
         own["episode"] += DEFAULT_NAMES["episode"]
         own["next_observation"] += (f"next{separator}observation{separator}*",)
         return DEFAULT_NAMES | (own if flagged else {"reward": own["reward"]})
-    if "terminateds" in present or {"eps_id", "dones"} <= set(present):
+    if is_rllib(names):
         return {role: known + RLLIB_NAMES.get(role, ()) for role, known in DEFAULT_NAMES.items()}
     return DEFAULT_NAMES
+
+
+def is_rllib(names: list[str]) -> bool:
+    """Whether these are the columns that RLlib writes."""
+    present = set(map(words, names))
+    return "terminateds" in present or {"eps_id", "dones"} <= present
 
 
 def matching(pattern: str, names: list[str]) -> list[str]:

@@ -1,5 +1,6 @@
 """Numbers as people and spreadsheets write them: decimal commas, grouped digits, percentages."""
 
+import itertools
 import math
 import re
 import unicodedata
@@ -24,12 +25,16 @@ WITH_UNIT = re.compile(
     r"(?:\s+|(?=(?:[mkµμ]?g|mcg|[md]?[lL]|[cmk]m|m?s|min|h|°[CF]|mmHg|mmol|bpm|k?Wh?|lbs?)\b))"
     r"(?P<unit>(?:[^\W\d_]|°)[^\s\d]{0,9})"
 )
+NEGATIVE = re.compile(r"\(\s*([^-+()]+?)\s*\)|([^-+()]+?)\s*-")  # as accountants and SAP write it
+DURATION = re.compile(r"(?:(-?\d{1,9}) days?,? *\+?)?(\d{1,9}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?")
 MANY = 200  # texts, from which a call to pyarrow pays
 
 
 def parse_number(text: str, mark: str) -> float:
     """The value of `text` if `mark` is its decimal mark, or NaN if it cannot be read that way."""
-    match = NUMBER[mark].fullmatch(_narrow(text).replace("−", "-").removeprefix("'"))
+    text = _narrow(text).replace("−", "-").removeprefix("'")
+    negative = NEGATIVE.fullmatch(text)
+    match = NUMBER[mark].fullmatch(f"-{negative[1] or negative[2]}" if negative else text)
     if match is None or not (match["whole"] or match["fraction"]):
         return math.nan
     whole = re.sub(r"\D", "", match["whole"])
@@ -47,6 +52,14 @@ def parse_numbers(texts: list[str], mark: str) -> np.ndarray:
         values[~rest] = pc.replace_substring(array.filter(simple), ",", ".").cast(pa.float64()).to_numpy()
     values[rest] = [parse_number(texts[index], mark) for index in np.flatnonzero(rest)]
     return values
+
+
+def parse_durations(texts: list[str]) -> np.ndarray | None:
+    """Seconds, if all the texts are such as 1:30, 26:00:05 or 2 days, 1:30:00."""
+    matches = list(itertools.takewhile(bool, map(DURATION.fullmatch, texts)))
+    if not texts or len(matches) < len(texts):
+        return None
+    return np.array([[*map(float, match.groups("0"))] for match in matches if match]) @ [86_400, 3600, 60, 1]
 
 
 def without_unit(texts: list[str]) -> list[str]:

@@ -23,13 +23,10 @@ from qmmr_torch.data.readers.variables import (
 )
 from qmmr_torch.data.reading import Column
 from qmmr_torch.data.spaces import MAX_CATEGORIES, Layout, Space, leaves, map_leaves, named_leaves
-from qmmr_torch.errors import InputError
+from qmmr_torch.errors import InputError, advice
 
 FEW_CODES = 32  # whole numbers within this range are categories in any observation
 ROWS_PER_STATE = 5  # beyond it, an observation of one column is a category if its values recur this often
-ADVICE = (
-    "Fill it in, or pass missing='keep' to leave it unknown, or missing='previous' for the episode's last known value."
-)
 
 
 @dataclass(frozen=True)
@@ -64,6 +61,13 @@ def read_states(steps: Steps, roles: Roles, options: Options, finals: Any = None
     return read(steps, roles, options, twins, States(None, finals, layout))
 
 
+def _gap_advice() -> str:
+    return (
+        f"Fill it in, or pass {advice(missing='keep')} to leave it unknown, or {advice(missing='previous')} for the "
+        "episode's last known value."
+    )
+
+
 def _from_arrays(steps: Steps, roles: Roles, options: Options, twins: list[str] | None, known: States) -> States:
     table, (name,), lasts = steps.table, roles["observation"], steps.lengths.cumsum() - 1
     values, finals, chained = table.arrays(name, known.layout, "observations"), known.finals, None
@@ -77,7 +81,7 @@ def _from_arrays(steps: Steps, roles: Roles, options: Options, twins: list[str] 
     for path, leaf in named_leaves(values, name) if options.missing is None else ():
         if leaf.dtype.kind == "f" and np.isnan(leaf.min()):
             row = int(np.isnan(leaf.reshape(len(leaf), -1).min(1)).argmax())
-            raise InputError(f"{path} is NaN at {table.place(row)}. {ADVICE}")
+            raise InputError(f"{path} is NaN at {table.place(row)}. {_gap_advice()}")
     first = leaves(values)[0]
     column = Column(name, "observation", "numbers" if first.dtype.kind == "f" else "whole numbers", first.shape[1:])
     column = column if first is values else Column(name, "observation", "several arrays")
@@ -86,12 +90,12 @@ def _from_arrays(steps: Steps, roles: Roles, options: Options, twins: list[str] 
 
 def _from_cells(steps: Steps, roles: Roles, options: Options, twins: list[str] | None, known: States) -> States:
     table, lasts, gaps = steps.table, steps.lengths.cumsum() - 1, options.missing is not None
-    states, ends, chained = [], [], None
+    states, ends, chained, remedy = [], [], None, _gap_advice()
     for index, name in enumerate(roles["observation"]):
-        twin = Cells(table, twins[index], gaps, ADVICE) if twins else None
+        twin = Cells(table, twins[index], gaps, remedy) if twins else None
         if twin is None and steps.following is not None:
-            twin = Cells(steps.following, name, gaps, ADVICE)
-        state, *following = read_variable("observation", roles, Cells(table, name, gaps, ADVICE), twin)
+            twin = Cells(steps.following, name, gaps, remedy)
+        state, *following = read_variable("observation", roles, Cells(table, name, gaps, remedy), twin)
         for each in following:
             if each.values.size != state.values.size:
                 shapes = f"shape {state.values.shape}, but next observations {each.values.shape}"

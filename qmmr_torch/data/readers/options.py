@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from qmmr_torch.data.readers.names import DEFAULT_NAMES, HINTS, default_names, hints_at, mapping, matching, plain, words
-from qmmr_torch.errors import InputError
+from qmmr_torch.errors import InputError, advice
 
 Roles = dict[str, list[str]]
 
@@ -17,6 +17,14 @@ SEVERAL = ("observation", "next_observation", "action", "target_prob", "action_m
 ROLES = (*DEFAULT_NAMES, *TYPES)
 ENDS = ("terminated", "truncated", "first_terminal")
 MOST_LISTED = 30
+CHOICES: dict[str, tuple[Any, ...]] = {
+    "missing": ("keep", "previous"),
+    "decimal": (".", ","),
+    "observed": ("before", "between", "after"),
+    "fragments": ("drop", "keep"),
+    "autoreset": (True, False),
+    "normalized": (True, False),
+}
 
 
 @dataclass(frozen=True)
@@ -32,6 +40,12 @@ class Options:
     missing: str | None = None
     sheet: str | None = None
     censored: bool = False
+    observed: str | None = None
+    autoreset: bool | None = None
+    fragments: str | None = None
+    window: int | None = None
+    wide: bool | Sequence[Sequence[str | None]] | None = None
+    normalized: bool | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.columns, Mapping):
@@ -40,12 +54,15 @@ class Options:
             raise InputError(f"columns has the unknown role {unknown[0]!r}. The roles are: {', '.join(ROLES)}.")
         if self.ends not in (None, *ENDS) and not (type(self.ends) is int and self.ends > 0):
             raise InputError(f"ends must be {_listed(ENDS)} or a time limit in steps, not {self.ends!r}.")
-        if self.missing not in (None, "keep", "previous"):
-            raise InputError(f"missing must be 'keep' or 'previous', not {self.missing!r}.")
+        for name, choices in CHOICES.items():
+            if getattr(self, name) not in (None, *choices):
+                raise InputError(f"{name} must be {' or '.join(map(repr, choices))}, not {getattr(self, name)!r}.")
+        if self.window is not None and not (type(self.window) is int and self.window > 0):
+            raise InputError(f"window must be a number of steps, such as 24, not {self.window!r}.")
+        if not isinstance(self.wide, bool | list | tuple | None):
+            raise InputError(f"wide must be True, False or a list of each visit's columns, not {self.wide!r}.")
         if not isinstance(self.censored, bool):
             raise InputError(f"censored must be True or False, not {self.censored!r}.")
-        if self.decimal not in (None, ".", ","):
-            raise InputError(f"decimal must be '.' or ',', not {self.decimal!r}.")
         try:
             codecs.lookup(self.encoding or "utf-8")
         except (LookupError, TypeError) as error:
@@ -55,6 +72,13 @@ class Options:
         """For a source whose fields have fixed meanings."""
         if self.columns or self.ends is not None:
             raise InputError(f"columns and ends do not apply to {source}: leave them out.")
+
+    def refuse_reading(self, source: str) -> None:
+        """For logs that were read already."""
+        self.refuse_columns(source)
+        for name in ("observed", "autoreset", "fragments", "wide", "normalized"):
+            if getattr(self, name) is not None:
+                raise InputError(f"{name} does not apply to {source}. Load the original logs with it.")
 
     def given(self, role: str) -> list[str]:
         """The names and patterns that the user gave for a role."""
@@ -92,15 +116,20 @@ class Options:
             free = [name for name in names if name not in claimed and not re.match("action_(log|prob)", plain(name))]
             found[role] = next((match for pattern in patterns if (match := matching(pattern, free))), [])
             claimed.update(found[role])
+        several = (*SEVERAL, "reward") if self.wide else SEVERAL
         for role, columns in found.items():
-            if len({plain(name) for name in columns}) < len(columns) or (len(columns) > 1 and role not in SEVERAL):
-                raise InputError(f"More than one column could be the {role}: {_listed(columns)}. Keep or name one.")
+            if len({plain(name) for name in columns}) < len(columns) or (len(columns) > 1 and role not in several):
+                visits = f" If they belong to several visits, pass {advice(wide=True)}." * (role == "reward")
+                raise InputError(
+                    f"More than one column could be the {role}: {_listed(columns)}. Keep or name one.{visits}"
+                )
         lacking = [role for role in REQUIRED if not found[role] and (role != "observation" or self.leaves_open(role))]
         if lacking:
             free = [name for name in names if name not in claimed and name.strip()]
             raise InputError(
-                f"No column or array holds the {' or the '.join(lacking)} among {_listed(names)}. Say which, "
-                f"perhaps with {mapping(**_likely(lacking, free, bool(found['episode']))).replace('Ellipsis', '...')}."
+                f"No column or array holds the {' or the '.join(lacking)} among {_listed(names)}. "
+                + "The observation may hold only what was known before the action. " * ("observation" in lacking)
+                + f"Say which, perhaps with {mapping(**_likely(lacking, names, free, found))}."
             )
         return {role: columns for role, columns in found.items() if columns}
 
@@ -115,7 +144,7 @@ class Options:
         return columns
 
 
-def _likely(lacking: list[str], free: list[str], has_episodes: bool) -> dict[str, Any]:
+def _likely(lacking: list[str], names: list[str], free: list[str], found: Roles) -> dict[str, Any]:
     """A guess by name at each role that is lacking, for the user to check."""
 
     def first(*kinds: str) -> str | None:
@@ -123,11 +152,21 @@ def _likely(lacking: list[str], free: list[str], has_episodes: bool) -> dict[str
 
     likely: dict[str, Any] = {role: first(role) or ... for role in lacking if role != "observation"}
     if "observation" in lacking:
-        others = [name for name in free if not hints_at(name, *HINTS) and not re.match("unnamed|index$", plain(name))]
-        features = [name for name in free if hints_at(name, "observation") and name not in likely.values()] or others
-        likely = {"observation": features if 0 < len(features) <= MOST_LISTED else ...} | likely
-    if not has_episodes and (episode := first("episode", "cluster")) and (time := first("step", "time", "period")):
-        likely |= {"episode": episode, "time": time}
+        # Tables tend to follow time, so what lies to the right of the action or the reward may be an outcome.
+        later = [name for role in ("action", "reward") for name in found[role] or [likely[role]] if name in names]
+        earlier = [name for name in free if later and names.index(name) < min(map(names.index, later))]
+        others = [
+            name for name in earlier if not hints_at(name, *HINTS) and not re.match("unnamed|index$", plain(name))
+        ]
+        features = [name for name in free if hints_at(name, "observation") and not hints_at(name, "reward", "action")]
+        features = [name for name in free if name in others or (name in features and (name in earlier or not others))]
+        known = 0 < len(features) <= MOST_LISTED and likely.get("action") is not ...
+        likely = {"observation": features if known else ...} | likely
+    if not found["episode"] and (episode := first("episode", "cluster")):
+        if found["step"]:
+            likely["episode"] = episode
+        elif time := first("step", "time", "period"):
+            likely |= {"episode": episode, "time": time}
     return likely
 
 

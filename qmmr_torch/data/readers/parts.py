@@ -20,11 +20,12 @@ NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 def files_in(folder: Path) -> list[Path]:
     """The files below a folder, with part.2 before part.10. Writers hide their own records behind _ or a dot."""
     names = [path.relative_to(folder) for path in _below(folder, {folder.resolve()})]
+    return [folder / name for name in sorted(names, key=lambda name: by_numbers(name.as_posix()))]
 
-    def key(name: Path) -> list[Any]:
-        return [int(piece) if index % 2 else piece for index, piece in enumerate(re.split(r"(\d+)", name.as_posix()))]
 
-    return [folder / name for name in sorted(names, key=key)]
+def by_numbers(name: str) -> list[Any]:
+    """The key that sorts demo_2 before demo_10."""
+    return [int(piece) if index % 2 else piece for index, piece in enumerate(re.split(r"(\d+)", name))]
 
 
 def _below(folder: Path, seen: set[Path]) -> Iterator[Path]:
@@ -69,7 +70,7 @@ def joined_parts(folder: Path, paths: list[Path], read: Callable[[Path], Table])
                 raise InputError(f"{file} has no column {name!r}, which other files in the folder have.")
             value = None if own.get(name) == NO_PARTITION else own.get(name)
             columns.append(table.fetch(name) if name in table.names else [value] * table.length)
-        return _concatenated(columns)
+        return concatenated(columns)
 
     def locate(row: int) -> str:
         part = int(np.searchsorted(starts, row, side="right")) - 1
@@ -93,7 +94,8 @@ def joined_parts(folder: Path, paths: list[Path], read: Callable[[Path], Table])
     )
 
 
-def _concatenated(columns: list[Any]) -> Any:
+def concatenated(columns: list[Any]) -> Any:
+    """One column's cells, from those of its parts."""
     if all(isinstance(column, np.ndarray) and column.shape[1:] == columns[0].shape[1:] for column in columns):
         return (np.ma.concatenate if any(map(np.ma.isMaskedArray, columns)) else np.concatenate)(columns)
     if all(isinstance(column, pa.ChunkedArray) and column.type == columns[0].type for column in columns):

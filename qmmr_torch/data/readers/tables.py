@@ -7,30 +7,34 @@ import numpy as np
 
 from qmmr_torch.data.arrays import as_tensor
 from qmmr_torch.data.chaining import chain_warnings
-from qmmr_torch.data.cutting import with_final_rows, without_last_steps
+from qmmr_torch.data.cutting import in_windows, with_final_rows, without_last_steps
+from qmmr_torch.data.dependence import Values
 from qmmr_torch.data.episodes import Episodes, assemble
 from qmmr_torch.data.readers import fillers
-from qmmr_torch.data.readers.actions import Choices, read_choices, read_masks
+from qmmr_torch.data.readers.actions import Choices, read_choices, read_masks, unscaled
 from qmmr_torch.data.readers.behavior import behavior_log_prob
 from qmmr_torch.data.readers.cells import Cells
 from qmmr_torch.data.readers.covariates import read_covariates
 from qmmr_torch.data.readers.endings import FLAGS, which_terminated
 from qmmr_torch.data.readers.fillers import Steps
 from qmmr_torch.data.readers.losses import empty_reward_advice, find_losses
+from qmmr_torch.data.readers.names import mapping
 from qmmr_torch.data.readers.observations import States, read_states
 from qmmr_torch.data.readers.options import TYPES, Options, Roles
-from qmmr_torch.data.readers.row_order import BOUNDARIES, identifiers, read_flags, sort_into_episodes
+from qmmr_torch.data.readers.realigning import realigned
+from qmmr_torch.data.readers.row_order import BOUNDARIES, identifiers, is_one_run, read_flags, sort_into_episodes
+from qmmr_torch.data.readers.summaries import without_summaries
 from qmmr_torch.data.readers.suspects import Context, suspect_warnings
 from qmmr_torch.data.readers.table import Table
 from qmmr_torch.data.readers.times import holds_times
-from qmmr_torch.data.readers.variables import Variable
+from qmmr_torch.data.readers.wide import stacked
 from qmmr_torch.data.reading import Column, Reading
 from qmmr_torch.data.sampling import checked_clusters, checked_weights, cluster_codes
 from qmmr_torch.data.spaces import leaves
-from qmmr_torch.errors import InputError
+from qmmr_torch.errors import InputError, advice
 
 KINDS = {
-    **dict.fromkeys(("episode", "cluster"), "ids"),
+    **dict.fromkeys(("episode", "environment", "cluster"), "ids"),
     **dict.fromkeys((*FLAGS, "first", "final_row", "valid", "action_mask"), "true or false"),
     "step": "whole numbers",
     "time": "times",
@@ -50,7 +54,12 @@ def read_table(
         raise InputError("There are no episodes: the table has no rows.")
     if both := set(roles.get("categorical", ())) & set(roles.get("continuous", ())):
         raise InputError(f"Column {min(both)!r} cannot be both categorical and continuous.")
-    grouped = lengths is not None or bool(set(BOUNDARIES) & set(roles))
+    table = without_summaries(table, roles) if lengths is None else table
+    if options.wide:
+        table, roles, lengths = stacked(table, roles, options)
+        options = replace(options, ends=options.ends or "terminated")
+    one_run = lengths is None and is_one_run(roles, options)
+    grouped = one_run or lengths is not None or bool(set(BOUNDARIES) & set(roles))
     try:
         steps = _steps(table, roles, options, lengths)
         steps, losses = find_losses(steps, roles) if options.censored else (steps, None)
@@ -58,12 +67,14 @@ def read_table(
         lost = np.zeros(len(steps.lengths), bool) if losses is None else losses.lost
         terminated = ~lost
         if grouped:
-            terminated &= which_terminated(steps.lengths, steps.flags, options.ends, steps.table.place, lost)
+            ends = "truncated" if one_run or (options.window and options.ends is None) else options.ends
+            terminated &= which_terminated(steps.lengths, steps.flags, ends, steps.table.place, lost)
     except InputError as error:
         raise InputError(f"{error}{fillers.unused_buffer_hint(table, roles)}") from error
     finals = finals if steps.table.rows == table.rows else None
     table, lengths, place = steps.table, steps.lengths, steps.table.place
     states, choices = read_states(steps, roles, options, finals), read_choices(table, roles, options)
+    choices, stretch = unscaled(choices) if options.normalized else (choices, 0.0)
     behavior = {role: Cells(table, roles[role][0]).scalars() for role in roles if role.startswith("behavior")}
     episodes = assemble(
         states.values,
@@ -79,6 +90,8 @@ def read_table(
         place=place,
         **_sampling(table, roles, lengths),
     )
+    if stretch and episodes.behavior_log_prob is not None:
+        episodes = replace(episodes, behavior_log_prob=episodes.behavior_log_prob - stretch)
     if choices.target is not None and choices.target.shape[1] != episodes.action_space.choices:
         raise InputError(f"target_prob needs one column for each discrete action, but has {choices.target.shape[1]}.")
     if choices.target is not None:
@@ -86,15 +99,17 @@ def read_table(
     episodes = _with_masks(episodes, table, roles, options, choices)
     covariates = read_covariates(table, roles)
     episodes = replace(episodes, **covariates.fields)
-    variables = [*states.variables, *choices.variables]
-    context = Context(table, roles, options, lengths, terminated, grouped, leaves(states.values)[0], rewards, variables)
-    warnings = [*suspect_warnings(context), *_row_warnings(steps, roles, options, states, choices, context)]
-    episodes = _with_reading(episodes, context, covariates.variables, [*warnings, *table.findings.warnings])
+    variables = [*states.variables, *choices.variables, *covariates.variables]
+    values = Values.of(vars(episodes))
+    context = Context(table, roles, options, values, terminated, grouped, finals is not None, variables)
+    warnings = [*suspect_warnings(context, _chain_warnings(steps, states, context)), *table.findings.warnings]
+    episodes = _with_reading(episodes, context, warnings + _filler_warnings(steps, states, context))
     if losses is not None:
-        return replace(without_last_steps(episodes, losses.seen, losses.acted), lost=as_tensor(losses.lost))
-    if episodes.covariates is not None and episodes.final_observations is not None:
-        return with_final_rows(episodes, lost, lengths, lost)  # final states keep the last row's covariates
-    return episodes
+        episodes = replace(without_last_steps(episodes, losses.seen, losses.acted), lost=as_tensor(losses.lost))
+    elif episodes.covariates is not None and episodes.final_observations is not None:
+        episodes = with_final_rows(episodes, lost, lengths, lost)  # final states keep the last row's covariates
+    # A time limit may have reset the environment, so the next row is no final state.
+    return in_windows(episodes, options.ends, False) if one_run and isinstance(options.ends, int) else episodes
 
 
 def _steps(table: Table, roles: Roles, options: Options, lengths: np.ndarray | None) -> Steps:
@@ -108,9 +123,10 @@ def _steps(table: Table, roles: Roles, options: Options, lengths: np.ndarray | N
         roles["time"] = roles.pop("step")
     table, lengths = sort_into_episodes(table, roles, options, lengths)
     steps = Steps(table, lengths, read_flags(table, roles, options))
-    if name := fillers.rlds_final_column(steps, roles, options):
+    steps = realigned(steps, roles, options)
+    if steps.following is None and (name := fillers.rlds_final_column(steps, roles, options)):
         roles["final_row"] = [name]
-    if "final_row" in roles:
+    if steps.following is None and "final_row" in roles:
         steps = fillers.without_final_rows(steps, roles["final_row"][0])
     return fillers.up_to_first_terminal(steps) if options.ends == "first_terminal" else steps
 
@@ -140,35 +156,39 @@ def _with_masks(episodes: Episodes, table: Table, roles: Roles, options: Options
     return replace(episodes, action_masks=as_tensor(masks))
 
 
-def _row_warnings(
-    steps: Steps, roles: Roles, options: Options, states: States, choices: Choices, context: Context
-) -> list[str]:
-    """What the values that have a role say against the reading."""
-    warnings = []
-    if states.chained is not None and "next_observation" in roles:
-        warnings += chain_warnings(states.chained, steps.lengths, steps.table.place)
-        moved = (context.states[1:] != context.states[:-1]).reshape(steps.table.rows - 1, context.states[0].size).any(1)
-        alone = not context.grouped and options.leaves_open("episode")
-        if alone and moved.sum() >= fillers.FEW_EPISODES and states.chained[moved].mean() > 0.6:
-            warnings.append(
-                "Each row was read as an episode, but most rows start where the row before them ended. Name the "
-                "episodes' ids with columns={'episode': ...} or their end flags with columns={'done': ...}, or "
-                "confirm one-step episodes with columns={'episode': None}."
-            )
+def _chain_warnings(steps: Steps, states: States, context: Context) -> list[str]:
+    """What the next observations say against the reading."""
+    if states.chained is None or "next_observation" not in context.roles:
+        return []
+    if context.grouped or not context.options.leaves_open("episode"):
+        return chain_warnings(states.chained, steps.lengths, steps.table.place)
+    first = leaves(states.values)[0]
+    moved = (first[1:] != first[:-1]).reshape(steps.table.rows - 1, first[0].size).any(1)
+    if moved.sum() < fillers.FEW_EPISODES or states.chained[moved].mean() <= 0.6:
+        return []
+    return [
+        "Each row was read as an episode, but most rows start where the row before them ended. Name the episodes' ids "
+        f"with {mapping(episode=...)} or their end flags with {mapping(done=...)}, or cut one long run into windows "
+        f"with {advice(window=...)}, or confirm one-step episodes with {mapping(episode=None)}."
+    ]
+
+
+def _filler_warnings(steps: Steps, states: States, context: Context) -> list[str]:
+    warnings, roles, options = [], context.roles, context.options
     if "terminated" in roles and "episode" not in roles and options.ends is None:
         warnings += fillers.repeated_terminal_warnings(steps, states.chained)
     if options.leaves_open("valid"):
-        arrays = [states.values, choices.values, context.rewards, *steps.flags.values()]
+        arrays = [states.values, context.values.actions, context.rewards, *steps.flags.values()]
         warnings += fillers.unused_buffer_warnings(steps.table, arrays, context.grouped)
     return warnings
 
 
-def _with_reading(episodes: Episodes, context: Context, covariates: list[Variable], warnings: list[str]) -> Episodes:
+def _with_reading(episodes: Episodes, context: Context, warnings: list[str]) -> Episodes:
     table, roles = context.table, context.roles
     firsts = context.lengths.cumsum() - context.lengths
     ids, labels = identifiers(Cells(table.take(firsts), roles["episode"][0])) if "episode" in roles else (None, [])
     others = [role for role in roles if role not in ("observation", "action", "covariate", *TYPES)]
-    variables = [*context.variables, *covariates]
+    variables = context.variables
     columns = [Column(name, role, KINDS.get(role, "numbers")) for role in others for name in roles[role]]
     observations = [*leaves(episodes.observations), *leaves(episodes.final_observations)]
     names = roles.get("observation", [])

@@ -12,7 +12,7 @@ from typing import IO, cast
 import numpy as np
 
 from qmmr_torch.data.limits import check_fits
-from qmmr_torch.errors import InputError
+from qmmr_torch.errors import InputError, advice
 
 BLOCK_BYTES = 1 << 20
 LONGEST_LINE = 1 << 30  # pyarrow's blocks are smaller than 2 GiB
@@ -108,11 +108,11 @@ def _decoded(path: Path, data: bytearray, encoding: str | None) -> str:
         rows = io.StringIO(data.decode(errors="replace"), newline=None)
         if any(not row.isascii() and "\ufffd" not in row for row in rows):
             raise InputError(
-                f"Row {line} is not UTF-8, but other rows look like it. Retype that row, or pass encoding=..."
+                f"Row {line} is not UTF-8, but other rows look like it. Retype that row, or pass {advice(encoding=...)}"
             ) from error
     warnings.warn(
         f"{path}: row {line} is not UTF-8, so the file is read as Windows-1252. If its labels are in another code "
-        "page, name it, as in encoding='cp1251'.",
+        f"page, name it, as in {advice(encoding='cp1251')}.",
         stacklevel=2,
     )
     return data.decode("cp1252", "backslashreplace")

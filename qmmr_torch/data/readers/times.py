@@ -7,6 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from qmmr_torch.data.readers.cells import Cells
+from qmmr_torch.data.readers.numerals import DURATION, parse_durations
 
 EPOCH_SECONDS = (9e8, 2.5e9)  # from 1998 to 2049
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
@@ -44,6 +45,8 @@ def as_moments(cells: Cells) -> list[np.ndarray] | None:
     if isinstance(raw, np.ndarray) and raw.dtype.kind in "biuf":
         return None
     first = raw[0].as_py() if isinstance(raw, pa.ChunkedArray) else raw[0]
+    if DURATION.fullmatch(str(first).strip()) and (seconds := parse_durations(cells.labels[0])) is not None:
+        return [seconds[cells.labels[1]]]
     if not _are_moments(_parts([str(first).strip()])).all():
         return None
     if isinstance(raw, pa.ChunkedArray) and not raw.null_count:
@@ -52,6 +55,11 @@ def as_moments(cells: Cells) -> list[np.ndarray] | None:
                 raw[:1].cast(pa.timestamp("ns", zone))  # a cast is slow to fail on many cells
                 return [raw.cast(pa.timestamp("ns", zone)).cast(pa.int64()).to_numpy()]
     return _written_moments(cells)
+
+
+def are_half_converted(cells: Cells) -> bool:
+    """Whether a spreadsheet seems to have turned the dates up to the 12th into its own, and left the others as text."""
+    return _half_converted(_parts(cells.labels[0]))
 
 
 def are_epochs(values: np.ndarray) -> bool:
@@ -121,16 +129,31 @@ def _written_moments(cells: Cells) -> list[np.ndarray]:
     readings = [_days(parts, day_first) for day_first in (True, False)]
     if not (valid := [days for days, real in readings if real.all()]):
         refuse(~max((real for _, real in readings), key=np.sum), "is no date in the order that the others have")
+    if _half_converted(parts):
+        # The spreadsheet took days for months, which scatters its dates over the year.
+        valid = sorted([valid[0], _days(parts, readings[0][1].all(), swapped=True)[0]], key=np.ptp)
     return [(days * 86_400_000_000 + clock.astype(np.int64))[codes] for days in valid]
 
 
-def _days(parts: pa.StructArray, day_first: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Days since 1970, and whether each date exists. `day_first` decides only where the date itself does not."""
+def _half_converted(parts: pa.StructArray) -> bool:
+    converted = _has(parts, "a", r"^\d{4}")
+    if converted.all() or not converted.any() or (_has(parts, "a", "[a-z]") | _has(parts, "b", "[a-z]")).any():
+        return False
+    a, b, c = (_numbers(parts, name) for name in "abc")
+    return bool((c[converted] <= 12).all() and (np.maximum(a, b)[~converted] > 12).all())
+
+
+def _days(parts: pa.StructArray, day_first: bool, swapped: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """Days since 1970, and whether each date exists. `day_first` decides only where the date itself does not.
+
+    If `swapped`, dates that start with their year have the day second.
+    """
     a, b, c = (_numbers(parts, name).astype(np.int64) for name in "abc")
     year_first = _has(parts, "a", r"^\d{4}")
     month_second = year_first | _has(parts, "b", "[a-z]") | (day_first & ~_has(parts, "a", "[a-z]"))
     year, month = np.where(year_first, a, c), np.where(month_second, b, a)
     day = np.where(year_first, c, np.where(month_second, a, b))
+    month, day = np.where(year_first & swapped, (day, month), (month, day))
     year = np.where(year < 69, year + 2000, np.where(year < 100, year + 1900, year))
     months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
     days = months.astype("datetime64[D]") + (day - 1).astype("timedelta64[D]")

@@ -9,6 +9,7 @@ from qmmr_torch.data.layouts import infer_space
 from qmmr_torch.data.readers.cells import TRUTHS, Cells
 from qmmr_torch.data.readers.labels import check_spelling, label_warnings
 from qmmr_torch.data.readers.names import mapping, plain
+from qmmr_torch.data.readers.numerals import NEGATIVE
 from qmmr_torch.data.readers.options import Options, Roles
 from qmmr_torch.data.reading import Column
 from qmmr_torch.data.spaces import MAX_CATEGORIES, Space
@@ -38,6 +39,8 @@ def read_variable(role: str, roles: Roles, cells: Cells, twin: Cells | None = No
         if not declared:
             raise
         first = None
+    if declared and first is not None and cells.plain_numbers is None and first.ndim == 1:
+        first = None if any(map(NEGATIVE.fullmatch, cells.labels[0])) else first  # (1) and (2) are labels then
     if first is not None and cells.gaps and np.isnan(first).all():
         raise InputError(f"Column {name!r} has no values at all. Leave it out of the {role}.")
     if first is not None and (not declared or are_whole(first) or (cells.gaps and _are_whole_or_gaps(first))):

@@ -55,7 +55,10 @@ MISREAD = {
     "a panel": (table(k="who", at="moment").sort_values("at"), "{'episode': 'k', 'time': 'at'}"),
     "long episodes": (bandit(obs=RANDOM.normal(size=360).cumsum(), k=ROWS // 60), "share 6 values"),
     "ids of several workers": (table().assign(episode=ROWS // 6 % 20, seed=ROWS // 120), "'seed' differs"),
-    "mixed environments": (table(done="closes").assign(env_id=ROWS % 2), "several environments"),
+    "mixed environments": (
+        table(done="closes").assign(env_id=ROWS // 180).iloc[ROWS % 2 * 180 + ROWS // 2].assign(terminal=False),
+        "several environments",
+    ),
     "shuffled days": (shuffled(table(episode="who").assign(day=ROWS % 6 * 7)), "{'time': 'day'}"),
     "a placeholder": (
         table(episode="who").assign(action=np.where(ROWS % 6 == 5, -1, ROWS % 2), reward=ROWS % 6 == 0),
@@ -168,7 +171,7 @@ def test_files_whose_order_or_numbers_are_in_doubt(tmp_path):
     assert "'1.250' was read as 1.25" in load(tmp_path / "logs.csv").reading_warnings[0]
     assert not load(tmp_path / "logs.csv", decimal=",").reading_warnings
     (tmp_path / "logs.csv").write_text("name,obs,action,reward\na,1.5,0,1\nb,2,1,3\nTotal,3.5,1,4\n")
-    assert "row 4, 'Total' seems to sum up" in load(tmp_path / "logs.csv").reading_warnings[0]
+    assert load(tmp_path / "logs.csv").reading.notes == ("Row 4 sums up the others, and was dropped.",)
 
 
 def test_units_are_dropped_from_a_declared_quantity():

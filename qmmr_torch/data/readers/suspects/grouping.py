@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from qmmr_torch.data.readers.ignored import Ignored, counts_steps
 from qmmr_torch.data.readers.names import mapping, words
-from qmmr_torch.data.readers.suspects.context import Context, Ignored
+from qmmr_torch.data.readers.suspects.context import Context
 
 REPEATS = 0.1  # a smaller share of repeated ids changes little
 MANY_GROUPS = 20  # with fewer, a column without a telling name is taken for a category that the rows are sorted by
@@ -22,7 +23,7 @@ def rows_that_belong_together(context: Context) -> Iterator[str]:
     for column in sorted(
         ids, key=lambda each: (not each.hints_at("episode"), not each.hints_at("cluster"), -len(each.counts))
     ):
-        counter = next((each for each in context.columns if _counts_steps(each, column)), None)
+        counter = next((each for each in context.columns if counts_steps(each, column)), None)
         if counter is None and not (context.is_open("cluster") and _looks_like_id(column, context)):
             continue
         times = (each for each in context.columns if each.kind == "time" or each.hints_at("step", "time"))
@@ -36,10 +37,10 @@ def rows_that_belong_together(context: Context) -> Iterator[str]:
     for column in context.columns if context.options.leaves_open("step") else ():
         if column.kind in ("whole", "flag") and _starts_again(column):
             name = context.roles.get("cluster", [...])[0]
-            advice = mapping(episode=name, step=column.name).replace("Ellipsis", "...")
+            remedy = mapping(episode=name, step=column.name)
             yield (
                 f"{start} the ignored column {column.name!r} counts up and starts again, like the steps of episodes. "
-                f"Pass {advice}, or confirm one-step episodes with {confirm}."
+                f"Pass {remedy}, or confirm one-step episodes with {confirm}."
             )
             return
 
@@ -67,8 +68,8 @@ def ids_that_disagree(context: Context) -> Iterator[str]:
         if column.hints_at("worker") and inside.any() and context.is_open("episode"):
             yield (
                 f"The ignored column {column.name!r} changes within an episode, after "
-                f"{context.table.place(int(inside.argmax()))}, as if the rows of several environments were mixed. Give "
-                f"each episode an id of its own, or pass {mapping(episode=None)} if the rows are in order."
+                f"{context.table.place(int(inside.argmax()))}, as if the rows of several environments were mixed. Pass "
+                f"{mapping(environment=column.name)}, or {mapping(episode=None)} if the rows are in order."
             )
             return
         ruled_out = not context.is_open("cluster") or context.options.columns.get("episode", "") is None
@@ -96,8 +97,8 @@ def ids_that_recur(context: Context) -> Iterator[str]:
             name = context.roles["episode"][0]
             yield (
                 f"Rows that lie apart were joined into one episode by {name!r}, though the ignored column "
-                f"{column.name!r} differs, as after {context.table.place(int(changes.argmax()))}. Give each episode an "
-                f"id of its own, or confirm these with {mapping(episode=name)}."
+                f"{column.name!r} differs, as after {context.table.place(int(changes.argmax()))}. Pass "
+                f"{mapping(environment=column.name)} to keep them apart, or confirm these with {mapping(episode=name)}."
             )
             return
 
@@ -112,15 +113,16 @@ def flags_that_disagree(context: Context) -> Iterator[str]:
         if not context.is_open(role):
             continue
         if not context.grouped:
-            # A flag without a telling name, or with one such as "mask", must act like an end.
-            telling = named not in (None, "goes on") or _acts_as_end(ends, context)
-            if not (telling and context.is_open("episode") and context.options.leaves_open(*END_ROLES)):
+            undecided = context.is_open("episode") and context.options.leaves_open(*END_ROLES)
+            if not (undecided and _acts_as_end(ends, context, named not in (None, "goes on"))):
                 continue
             problem = "each row was read as an episode of one step"
         elif named in (None, "goes on") or (role == "done" and {"terminated", "truncated"} <= set(context.roles)):
             continue
         elif (inside := ends[:-1] & context.within).any():
-            if "episode" in context.roles and not inside.sum() < context.within.sum() / 2:
+            if not (
+                ends[context.lengths.cumsum() - 1].mean() > 0.9 > 2 * ends.mean() or _acts_as_end(ends, context, True)
+            ):
                 continue
             problem = f"marks a boundary after {context.table.place(int(inside.argmax()))}, within an episode"
         elif role in ("terminated", "truncated") and "terminated" not in context.roles:
@@ -130,12 +132,12 @@ def flags_that_disagree(context: Context) -> Iterator[str]:
             problem = f"{wrong.sum():,} episodes that it calls {role} were not read as such"
         else:
             continue
-        advice = (
+        remedy = (
             "Add its opposite as a column 'done'" if named == "goes on" else f"Pass {mapping(**{role: column.name})}"
         )
         yield (
             f"The ignored column {column.name!r} looks like a flag for where episodes start or end, but {problem}. "
-            f"{advice}, or {mapping(**{role: None})} if it is not."
+            f"{remedy}, or {mapping(**{role: None})} if it is not."
         )
 
 
@@ -145,11 +147,12 @@ def _repeats(counts: np.ndarray) -> bool:
 
 def _looks_like_id(column: Ignored, context: Context) -> bool:
     """By its name, by rows that lie together, or by observations that carry over from row to row of one value."""
-    if column.hints_at("episode", "cluster"):
-        return True
-    if len(column.counts) < MANY_GROUPS // 4:
-        return False
     in_runs = (column.values[1:] != column.values[:-1]).sum() + 1 == len(column.counts)
+    few = len(column.counts) < MANY_GROUPS // 4
+    if column.hints_at("episode", "cluster") and (in_runs or not few or column.counts.max() < MANY_GROUPS):
+        return True
+    if few:
+        return False
     many = len(column.counts) >= max(MANY_GROUPS, column.counts.mean() / 2)
     if in_runs and many:
         return True
@@ -161,7 +164,7 @@ def _looks_like_id(column: Ignored, context: Context) -> bool:
 
     def carried(distance: int) -> float:
         same = column.values[order[distance:]] == column.values[order[:-distance]]
-        return context.carry_over(order[:-distance][same], order[distance:][same])
+        return context.values.carry_over(order[:-distance][same], order[distance:][same])
 
     if (near := carried(1)) < 0.3:
         return False
@@ -172,38 +175,36 @@ def _looks_like_id(column: Ignored, context: Context) -> bool:
     )
 
 
-def _counts_steps(counter: Ignored, ids: Ignored) -> bool:
-    """Whether the rows of each id have the counts 0, 1, 2, ..., or the same from another start, in any order."""
-    if counter is ids or counter.kind not in ("whole", "flag") or counter.hints_at("no step"):
-        return False
-    if len(ids.counts) < 3 or counter.counts[0] != len(ids.counts) or len(counter.counts) != ids.counts.max():
-        return False
-    order = np.lexsort((counter.values, ids.values))
-    same = ids.values[order][1:] == ids.values[order][:-1]
-    return bool((np.diff(counter.values[order].astype(np.int64))[same] == 1).all())
-
-
 def _starts_again(column: Ignored) -> bool:
     values = column.values.astype(np.int64)
     if column.hints_at("step"):
-        return _repeats(column.counts) and values.min() in (0, 1) and column.counts[0] >= column.counts.max()
-    if column.hints_at("no step") or len(column.counts) < 3:
+        # In shuffled rows, each step is still as common as the one before it, but for the episodes that ended.
+        fading = (np.diff(column.counts) <= 0).all() and (
+            len(column.counts) > 5 or column.counts[0] == column.counts[1]
+        )
+        if fading and _repeats(column.counts) and values.min() in (0, 1):
+            return True
+    elif column.hints_at("no step") or len(column.counts) < 3:
         return False
     for counted in (values, values[::-1]):
         restarts = counted[1:] == counted.min()
-        if restarts.sum() >= 3 and (restarts | (np.diff(counted) == 1)).all():
+        if restarts.sum() >= 3 and len(column.counts) > 2 and (restarts | (np.diff(counted) == 1)).all():
             return True
     return False
 
 
-def _acts_as_end(ends: np.ndarray, context: Context) -> bool:
-    """Whether it is set on the last row and at even distances, or where the observations stop carrying over."""
+def _acts_as_end(ends: np.ndarray, context: Context, named: bool) -> bool:
+    """Whether it is set at even distances, or where the observations stop carrying over. A telling name needs less."""
     rows = np.flatnonzero(ends)
-    if len(rows) < 5 or ends.mean() > 0.5:
+    if len(rows) < (2 if named else 5) or ends.mean() > (0.9 if named else 0.5):
         return False
-    distances = np.diff(rows, prepend=-1)
-    if ends[-1] and distances[0] > 2 and (distances == distances[0]).all():
+    known = np.append(~context.within, False) & context.grouped
+    starts = np.append(0, np.flatnonzero(ends | known) + 1)
+    distances = (rows - starts[np.searchsorted(starts, rows, side="right") - 1] + 1)[~known[rows]]
+    if len(distances) > 1 and distances[0] > 2 - named and (distances == distances[0]).all() and (named or ends[-1]):
         return True
-    inner, outer = np.flatnonzero(~ends[:-1]), np.flatnonzero(ends[:-1])
-    carried = context.carry_over(inner, inner + 1)
-    return carried > 0.4 and len(outer) * carried**2 >= 50 and context.carry_over(outer, outer + 1) < carried / 3
+    inner, outer = np.flatnonzero(~(ends | known)[:-1]), np.flatnonzero((ends & ~known)[:-1])
+    carried = context.values.carry_over(inner, inner + 1)
+    if named:
+        return carried > 0.2 and context.values.carry_over(outer, outer + 1) < carried / 2
+    return carried > 0.4 and len(outer) * carried**2 >= 50 and context.values.carry_over(outer, outer + 1) < carried / 3

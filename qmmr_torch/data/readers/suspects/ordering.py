@@ -7,8 +7,9 @@ import numpy as np
 
 from qmmr_torch.data.chaining import chain_warnings, follows_on
 from qmmr_torch.data.readers.cells import Cells
+from qmmr_torch.data.readers.ignored import Ignored
 from qmmr_torch.data.readers.names import mapping, words
-from qmmr_torch.data.readers.suspects.context import Context, Ignored
+from qmmr_torch.data.readers.suspects.context import Context
 from qmmr_torch.errors import InputError
 
 FEW_PAIRS = 10  # so few may look like a shuffled counter by chance
@@ -49,7 +50,7 @@ def parts_out_of_order(context: Context) -> Iterator[str]:
         row = int(crossing.argmax())
         yield (
             f"An episode goes on from {context.table.place(row)} to {context.table.place(row + 1)}, but the names of "
-            "the files do not say which comes first. Name a column that orders the rows with columns={'time': ...}, or "
+            f"the files do not say which comes first. Name a column that orders the rows with {mapping(time=...)}, or "
             f"pass {mapping(time=None)} if the files are in order."
         )
 
@@ -82,9 +83,9 @@ def _is_clock(column: Ignored, context: Context) -> bool:
         return True
     if not context.options.leaves_open("step"):
         return False
-    if column.hints_at("step"):
-        return True
     values, within = column.values, context.within
+    if column.hints_at("step") and (values[1:] != values[:-1])[within].mean() > 0.9:  # not a disease's stage
+        return True
     if column.kind == "flag" or within.sum() < FEW_PAIRS:
         return False
     firsts = context.lengths.cumsum() - context.lengths

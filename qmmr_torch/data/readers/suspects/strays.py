@@ -5,12 +5,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qmmr_torch.data.readers.cells import Cells, text_of
+from qmmr_torch.data.readers.actions import BOUNDS
+from qmmr_torch.data.readers.cells import Cells
 from qmmr_torch.data.readers.fillers import FEW_EPISODES
-from qmmr_torch.data.readers.names import mapping, words
-from qmmr_torch.data.readers.suspects.context import Context, Ignored
+from qmmr_torch.data.readers.ignored import Ignored
+from qmmr_torch.data.readers.names import is_rllib, mapping, words
+from qmmr_torch.data.readers.suspects.context import Context
 from qmmr_torch.data.readers.times import are_epochs, as_moments
 from qmmr_torch.data.readers.variables import Variable, are_whole
+from qmmr_torch.errors import advice
 
 ID = re.compile(r"(\w+_)?u?u?id|idx|index|key|no|nr|num|number")
 DATE = re.compile(r"(\w+_)?(time_?stamp|date_?time|date|ts|at)")
@@ -18,7 +21,6 @@ ABOUT_THE_ACTION = re.compile(
     r"(\w+_)?(time|name|label|text|description|cost|source|reason|by|score|count|q|q_values?|logits?(_\d+)?"
     r"|dist_inputs|propensity|latency|status|version)"
 )
-TOTAL = re.compile(r"(grand |sub)?totals?:?|sum(me)?:?|gesamt|average|mean", re.IGNORECASE)
 
 
 def unused_weights(context: Context) -> Iterator[str]:
@@ -28,12 +30,12 @@ def unused_weights(context: Context) -> Iterator[str]:
             continue
         if (column.values[1:] != column.values[:-1])[context.within].any() and words(column.name) in ("weight", "w"):
             continue  # a body's weight, or the like
-        advice = f"Pass {mapping(weight=column.name)}"
+        remedy = f"Pass {mapping(weight=column.name)}"
         if column.hints_at("sampling rate"):
-            advice = "Add its inverse as a column, and name that with columns={'weight': ...}"
+            remedy = f"Add its inverse as a column, and name that with {mapping(weight=...)}"
         yield (
             f"The ignored column {column.name!r} looks like a sampling weight, but every episode counts the same. "
-            f"{advice}, or {mapping(weight=None)} if it is not."
+            f"{remedy}, or {mapping(weight=None)} if it is not."
         )
         return
 
@@ -57,34 +59,35 @@ def swept_in_by_prefix(context: Context) -> Iterator[str]:
 
 def placeholder_actions(context: Context) -> Iterator[str]:
     """Every episode ends with the action -1 and no reward, and no other row has that action."""
-    lasts, actions = context.lengths.cumsum() - 1, context.variables[-1].values
+    lasts, actions = context.lengths.cumsum() - 1, context.values.actions
     if len(lasts) < FEW_EPISODES or not context.within.any() or not context.is_open("final_row"):
         return
     if (actions[lasts] == -1).all() and (actions < 0).sum() == actions[lasts].size and not context.rewards[lasts].any():
         yield (
             f"Every episode ends with the action -1 and no reward, as at {context.table.place(int(lasts[0]))}, like a "
             "row that holds only the final observation. If so, name a flag for those rows with "
-            f"columns={{'final_row': ...}}. If they are steps, pass {mapping(final_row=None)}."
+            f"{mapping(final_row=...)}. If they are steps, pass {mapping(final_row=None)}."
         )
 
 
-def row_of_totals(context: Context) -> Iterator[str]:
-    """A spreadsheet's last row sums up the others."""
-    table = context.table
-    row = table.rows - 1 if table.index is None else int(table.index.argmax())
-    if table.rows < 3 or table.lines is None:
+def normalized_actions(context: Context) -> Iterator[str]:
+    """By default, RLlib logs real actions before it stretches them from [-1, 1] to their bounds."""
+    space = context.values.action_space
+    if space.counts or context.options.normalized is not None or not is_rllib(context.table.names):
         return
-    reward, total = float(context.rewards[row]), float(context.rewards.sum(dtype=np.float64))
-    if not np.isclose([2 * reward, table.rows * reward], total, rtol=0.01).any():
-        return
-    for name in table.names[:3]:
-        cells = Cells(table.take(np.array([row - 1, row])), name).raw
-        before, last = (text_of(cell) for cell in (cells.to_pylist() if hasattr(cells, "to_pylist") else cells))
-        if TOTAL.fullmatch(last) and before != last:
-            yield f"At {table.place(row)}, {last!r} seems to sum up the other rows, but was read as a step. Remove it."
+    # Its samples may lie outside [-1, 1], but mostly do not.
+    if {*(space.low or [0]), *(space.high or [0])} != {-1, 1} and np.median(np.abs(context.values.actions)) <= 1:
+        bounds = {} if space.low is not None else {"action_space": BOUNDS}
+        yield (
+            "These are RLlib's columns, and by default it logs actions on a scale from -1 to 1, not as the environment "
+            f"got them. Pass {advice(normalized=True, **bounds)} to stretch them to the environment's bounds, or "
+            f"{advice(normalized=False)} if the policy answers on the scale of the logs."
+        )
 
 
 def _is_weight(column: Ignored, context: Context) -> bool:
+    if words(column.name) in ("weight", "w", "wt"):  # a body's weight has many values, and varies less
+        return len(column.counts) <= 10 or np.nanstd(column.values) > 0.3 * np.nanmean(column.values)
     if column.hints_at("weight", "sampling rate"):
         return True
     if context.grouped or column.values.min() < 1:
