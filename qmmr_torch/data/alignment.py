@@ -52,6 +52,7 @@ def shift_warnings(values: Values, labelled: bool = False) -> list[str]:
         sign = "Every episode starts with an action that hardly any other row has, and no reward"
     elif _actions_point_back(values, rows, steps):
         sign = "Each action tells much about the observation in the row before it, and little about the next"
+        confirm += " A logging policy that looks at earlier observations gives the same sign."
     elif unpaid and _rewards_come_late(values, rows, steps):
         return [
             "No episode has a reward in its first row, and each reward depends on the action in the row before it, not "
@@ -77,7 +78,15 @@ def _start_with_filler(first: np.ndarray, later: np.ndarray) -> bool:
 
 def _actions_point_back(values: Values, rows: np.ndarray, steps: np.ndarray) -> bool:
     lean = values.lean(rows, rows + 1, steps, steps == 0)
-    return dominates(lean.backward, lean.forward) and lean.backward > WEAK * len(rows) ** 0.5
+    if not (dominates(lean.backward, lean.forward) and lean.backward > WEAK * len(rows) ** 0.5):
+        return False
+    # A reward that tells of the next row's observation came after its own.
+    actions = np.column_stack([values.choices(rows), values.choices(rows + 1)])
+    later, earlier = (
+        evidence(values.rewards[own], values.states(other), values.states(own), actions)
+        for own, other in ((rows, rows + 1), (rows + 1, rows))
+    )
+    return not dominates(later, earlier)
 
 
 def _rewards_come_late(values: Values, rows: np.ndarray, steps: np.ndarray) -> bool:

@@ -44,7 +44,7 @@ def features_of(function: Callable[[Observations, Tensor], Tensor], level: Level
             )
         return values
 
-    spelled = _spelling(lambda *pairs: given(*pairs, None), level)
+    spelled = _spelling(lambda observations, actions: given(observations, actions, None), level)
 
     def call(observations: Observations, actions: Tensor, width: int | None) -> Tensor:
         return given(observations, spelled(actions), width)

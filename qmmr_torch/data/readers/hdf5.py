@@ -49,7 +49,7 @@ def read_hdf5(path: Path, options: Options) -> Episodes:
         used = {name for columns in options.resolve(fields).values() for name in columns}
         fields = [name for name in fields if name in used or ("/" not in name and f"{groups[0]}/{name}" in scalars)]
         arrays = fetch(sorted({f"{group}/{name}" for group in groups for name in fields} & set(names)))
-    episodes = [{name: arrays[path] for name in fields if (path := f"{group}/{name}") in arrays} for group in groups]
+    episodes = [{name: arrays[own] for name in fields if (own := f"{group}/{name}") in arrays} for group in groups]
     labels = ({"episode": group.rpartition("/")[2]} for group in groups)
     return read_episode_list([label | episode for label, episode in zip(labels, episodes, strict=True)], options)
 

@@ -60,5 +60,5 @@ def read_buffer(buffer: Any, options: Options) -> Episodes:
     spaces |= {name: getattr(options, name) for name in spaces if getattr(options, name) is not None}
     # Its agents store real actions scaled to [-1, 1].
     scaled = options.normalized is not False and as_action_space(spaces["action_space"]).low is not None
-    known = {"normalized": scaled, "observed": "before", "autoreset": False, "columns": {"valid": None}}
+    known: dict[str, Any] = {"normalized": scaled, "observed": "before", "autoreset": False, "columns": {"valid": None}}
     return read_table(table, replace(options, **spaces, **known))

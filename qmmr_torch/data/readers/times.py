@@ -131,7 +131,7 @@ def _written_moments(cells: Cells) -> list[np.ndarray]:
         refuse(~max((real for _, real in readings), key=np.sum), "is no date in the order that the others have")
     if _half_converted(parts):
         # The spreadsheet took days for months, which scatters its dates over the year.
-        valid = sorted([valid[0], _days(parts, readings[0][1].all(), swapped=True)[0]], key=np.ptp)
+        valid = sorted([valid[0], _days(parts, bool(readings[0][1].all()), swapped=True)[0]], key=np.ptp)
     return [(days * 86_400_000_000 + clock.astype(np.int64))[codes] for days in valid]
 
 

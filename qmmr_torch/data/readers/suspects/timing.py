@@ -14,6 +14,8 @@ from qmmr_torch.data.readers.suspects.context import Context
 from qmmr_torch.errors import advice
 
 PERIODS = 12  # into which the time is cut, to see a drift
+BENT = 16  # columns of the observation that enter as broken lines
+KNOTS = (0.1, 0.3, 0.5, 0.7, 0.9)
 EXAMPLE_WINDOW = 24
 
 
@@ -134,6 +136,9 @@ def _drift_together(times: np.ndarray, known: np.ndarray, actions: np.ndarray, r
     ranks = np.searchsorted(np.sort(times), times)
     if np.square(residuals(ranks, known)).mean() < 0.1:  # the observation tells the time
         return False
+    # An observation that drifts, and acts through a curve, must not pass for time itself.
+    first = known[:, :BENT]
+    known = np.column_stack([known, *(np.maximum(first, knot) for knot in np.quantile(first, KNOTS, axis=0))])
     periods = ranks[:, None] * PERIODS // len(ranks) == np.arange(PERIODS)
 
     def drifts(columns: np.ndarray, *given: np.ndarray) -> tuple[np.ndarray, float]:
