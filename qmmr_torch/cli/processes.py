@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any
 
@@ -14,7 +14,7 @@ import torch.distributed as dist
 from qmmr_torch.data.episodes import Episodes
 from qmmr_torch.errors import InputError
 from qmmr_torch.levels.settings import check_number
-from qmmr_torch.policies.protocol import as_policy
+from qmmr_torch.policies.protocol import for_part
 
 # Gloo reports a lost peer as a plain RuntimeError.
 _LOST_PEER = re.compile(r"gloo|nccl|by peer|timed out", re.IGNORECASE)
@@ -54,7 +54,7 @@ class Processes:
         if len(episodes) < self.count:
             raise InputError(f"{len(episodes)} episodes cannot be shared among {self.count} processes. Start fewer.")
         start, stop = (len(episodes) * rank // self.count for rank in (self.rank, self.rank + 1))
-        shifted = {name: _from_row(policy, episodes, int(episodes.offsets[start])) for name, policy in policies.items()}
+        shifted = {name: for_part(policy, episodes, slice(start, stop)) for name, policy in policies.items()}
         return episodes.select(slice(start, stop)), shifted
 
 
@@ -88,13 +88,3 @@ def join_processes(device: str, timeout: float) -> Iterator[Processes]:
         ) from None
     finally:
         dist.destroy_process_group()
-
-
-def _from_row(policy: object, episodes: Episodes, first_row: int) -> object:
-    """Per-row probabilities are numbered over the whole logs, and a shard counts its rows from 0."""
-    bound = as_policy(policy, episodes.observation_space, episodes.action_space, episodes)
-    if not bound.per_row:
-        return policy
-    return replace(
-        bound, act=lambda states, step, rows: bound.act(states, step, None if rows is None else rows + first_row)
-    )
