@@ -5,7 +5,6 @@ from dataclasses import replace
 
 from omegaconf import DictConfig
 
-from qmmr_torch.cli.advice import as_overrides
 from qmmr_torch.cli.entry import plain, run_program
 
 
@@ -18,11 +17,9 @@ def _inspect(config: DictConfig) -> None:
 
     source = Source(plain(config)["data"])
     episodes = source.logs({}, "policy")
-    # Only the advice is reworded, as names and labels are the user's own text.
-    reading = replace(episodes.reading, notes=tuple(map(as_overrides, episodes.reading.notes)))
-    print(f"{source}\n{replace(episodes, reading=reading, reading_warnings=()).describe()}\n")
+    print(f"{source}\n{replace(episodes, reading_warnings=()).describe()}\n")
     for warning in episodes.reading_warnings:
-        print(f"Warning: {as_overrides(warning)}\n")
+        print(f"Warning: {warning}\n")
     if episodes.reading_warnings:
         print("No estimate from these logs is reliable until each warning is answered.")
     else:

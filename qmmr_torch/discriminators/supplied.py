@@ -107,8 +107,10 @@ def _spelling(features: Callable[[Observations, Tensor], Tensor], level: Level) 
             return len(torch.stack(each).flatten(1).cpu().unique(dim=0))
         return 0
 
-    spellings: list[Callable[[Tensor], Tensor]] = [episodes.logged_actions, lambda codes: codes]
-    return max(spellings, key=told_apart)
+    as_logged = told_apart(episodes.logged_actions)
+    if as_logged < len(choices) and as_logged < told_apart(lambda codes: codes):
+        return lambda codes: codes
+    return episodes.logged_actions
 
 
 def _example(level: Level, count: int = 2) -> tuple[Observations, Tensor]:

@@ -1,3 +1,4 @@
+import io
 import re
 import shlex
 import sys
@@ -29,6 +30,21 @@ def test_all_missing_roles_come_at_once(programs):
     overrides = shlex.split(re.search(r"perhaps with (.*)\.$", message)[1])
     assert overrides == ["data.columns.observation=[age,city]", "data.columns.action=item", "data.columns.reward=click"]
     assert "2 episodes" in programs.run("inspect", "data.path=clicks.csv", *overrides).out
+
+
+def test_settings_that_advice_names_reach_the_reader(programs):
+    Path("a.csv").write_text("L1,A1,L2,A2,Y\n0.5,0,1.5,1,3\n0.7,1,2.5,0,\n")
+    Path("b.csv").write_text("L1,A1,L2,A2,Y\n0.9,1,0.5,1,2\n")
+    command = ["data.path=[a.csv,b.csv]", "data.wide=true", "data.columns={observation:L*,action:A*,reward:Y}"]
+    assert "pass data.censored=true" in programs.refuse("inspect", *command)
+    assert "2 terminated, 1 truncated, 1 of them lost" in programs.run("inspect", *command, "data.censored=true").out
+
+
+def test_a_terminal_that_lacks_the_labels_letters(programs, monkeypatch):
+    Path("towns.csv").write_text("obs,action,reward\nŁódź,0,1\nOslo,1,0\n", encoding="utf-8")
+    monkeypatch.setattr(sys, "stdout", terminal := io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True))
+    programs.run("inspect", "data.path=towns.csv")
+    assert "1 = \\u0141ód\\u017a" in terminal.buffer.getvalue().decode("cp1252")
 
 
 def test_a_named_policy_from_the_command_line(programs):

@@ -70,6 +70,16 @@ def arrow_cells(column: Any) -> Any:
     if not isinstance(column, pa.ChunkedArray):
         return column
     kind = column.type
+    own = getattr(kind.value_type if pa.types.is_dictionary(kind) else kind, "extension_name", "")
+    if own.startswith("pandas."):
+        values = (
+            pa.chunked_array([chunk.dictionary_decode() for chunk in column.chunks])
+            if pa.types.is_dictionary(kind)
+            else column
+        )
+        return _pandas_cells(values.to_pandas())
+    if own == "arrow.uuid":
+        return column.to_pylist()
     if isinstance(kind, pa.BaseExtensionType):
         cells = arrow_cells(pa.chunked_array([chunk.storage for chunk in column.chunks], kind.storage_type))
         return (

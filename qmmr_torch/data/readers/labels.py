@@ -90,7 +90,8 @@ def _near_duplicates(labels: list[str], counts: np.ndarray) -> tuple[int, int] |
 
 
 def _skeleton(label: str) -> str:
-    """Without Latin accents, and without what stands between or after words. A- and A+, or 1.5 and 15, stay apart."""
+    """Without markup, Latin accents, or what stands between or after words. A- and A+, or 1.5 and 15, stay apart."""
+    label = re.sub(r"^(\*\*|`)(.+)\1$", r"\2", re.sub(r"</?[a-z]+ ?/?>|&nbsp;", "", label))
     letters = re.sub(r"(?<=[a-z])[\u0300-\u036f]+", "", unicodedata.normalize("NFKD", label.casefold()))
     return re.sub(r"(?<=[^\W\d_])[-_.'’ ]+(?=\w)|(?<=\w)[.,;:!]+$|^['\"]|['\"]$|\x1b\[[\d;]*m", "", letters)
 

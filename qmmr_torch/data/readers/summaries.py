@@ -36,15 +36,17 @@ def without_summaries(table: Table, roles: Roles) -> Table:
 
 
 def _holds_units(table: Table, names: list[str], row: int) -> bool:
-    """No cell is a number or recurs below, and some cell is a word above numbers."""
-    head, words = table.take(np.arange(row, min(table.rows, row + COMPARED))), False
+    """No cell is a number or recurs below, and some cell is a word above numbers, or all are empty or dashes."""
+    head, words = table.take(np.arange(row, min(table.rows, row + COMPARED))), []
     for name in names:
         own, *below = _texts(head, name)
-        if own and (resembles_number(own) or own.casefold() in FLAG_WORDS or own in below):
+        if not own.strip("-–—"):
+            continue
+        if resembles_number(own) or own.casefold() in FLAG_WORDS or own in below:
             return False
         numeric = sum(map(resembles_number, below)) > len(below) / 2
-        words |= numeric and bool(own) and not MISSING_NUMBER.fullmatch(own) and own[0] not in "<>≤≥"
-    return words
+        words.append(numeric and not MISSING_NUMBER.fullmatch(own) and own[0] not in "<>≤≥")
+    return any(words) or (not words and any(_texts(head, name)[0] for name in names))
 
 
 def _sums_up(table: Table, names: list[str], rewards: np.ndarray, body: slice, row: int) -> bool:

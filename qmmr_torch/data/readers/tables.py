@@ -2,13 +2,14 @@
 
 from dataclasses import replace
 from typing import Any
+from warnings import warn
 
 import numpy as np
 
 from qmmr_torch.data.arrays import as_tensor
 from qmmr_torch.data.chaining import chain_warnings
 from qmmr_torch.data.cutting import in_windows, with_final_rows, without_last_steps
-from qmmr_torch.data.dependence import Values
+from qmmr_torch.data.dependence import FEW_ROWS, Values
 from qmmr_torch.data.episodes import Episodes, assemble
 from qmmr_torch.data.readers import fillers
 from qmmr_torch.data.readers.actions import Choices, read_choices, read_masks, unscaled
@@ -18,7 +19,7 @@ from qmmr_torch.data.readers.covariates import read_covariates
 from qmmr_torch.data.readers.endings import FLAGS, which_terminated
 from qmmr_torch.data.readers.fillers import Steps
 from qmmr_torch.data.readers.losses import empty_reward_advice, find_losses
-from qmmr_torch.data.readers.names import mapping
+from qmmr_torch.data.readers.names import mapping, plain
 from qmmr_torch.data.readers.observations import States, read_states
 from qmmr_torch.data.readers.options import TYPES, Options, Roles
 from qmmr_torch.data.readers.realigning import realigned
@@ -108,8 +109,19 @@ def read_table(
         episodes = replace(without_last_steps(episodes, losses.seen, losses.acted), lost=as_tensor(losses.lost))
     elif episodes.covariates is not None and episodes.final_observations is not None:
         episodes = with_final_rows(episodes, lost, lengths, lost)  # final states keep the last row's covariates
-    # A time limit may have reset the environment, so the next row is no final state.
-    return in_windows(episodes, options.ends, False) if one_run and isinstance(options.ends, int) else episodes
+    return _at_time_limit(episodes, values, options.ends) if one_run and isinstance(options.ends, int) else episodes
+
+
+def _at_time_limit(episodes: Episodes, values: Values, limit: int) -> Episodes:
+    """A time limit may have reset the environment, so the next row is no final state."""
+    rows = values.inner_rows()[0]
+    if len(rows) >= FEW_ROWS and not values.carry_over(rows, rows + 1):
+        warn(
+            f"{advice(ends=limit)} made episodes of {limit} rows, but no observation carries over from row to row. If "
+            "each row is an episode, leave it out.",
+            stacklevel=2,
+        )
+    return in_windows(episodes, limit, continued=False)
 
 
 def _steps(table: Table, roles: Roles, options: Options, lengths: np.ndarray | None) -> Steps:
@@ -151,7 +163,14 @@ def _with_masks(episodes: Episodes, table: Table, roles: Roles, options: Options
     except InputError as error:
         if not options.leaves_open("action_mask"):
             raise
-        table.findings.notes.append(f"{roles.pop('action_mask')[0]} was not read as a mask. {error}")
+        names = roles.pop("action_mask")
+        table.findings.notes.append(f"{names[0]} was not read as a mask. {error}")
+        if options.leaves_open("action") and plain(roles["action"][0]).startswith("action_"):
+            table.findings.warnings.append(
+                f"{names[0]!r} is no mask, and was ignored, though it has the prefix of the action's columns. If it is "
+                f"part of the action, pass {mapping(action_mask=None)}, and otherwise "
+                f"{mapping(action=roles['action'])}."
+            )
         return episodes
     return replace(episodes, action_masks=as_tensor(masks))
 

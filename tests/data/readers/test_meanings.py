@@ -121,6 +121,8 @@ def test_one_long_run_is_cut_into_windows(tmp_path):
     assert logs.clusters.unique_consecutive().tolist() == list(range(30))
     limited = load(run, ends=24)
     assert (limited.lengths.tolist(), limited.has_final_state.any()) == ([24] * 50, False)
+    with pytest.warns(UserWarning, match="no observation carries over"):
+        load(run.sample(frac=1, random_state=0).drop(columns="at"), ends=24)
     houses = load(load(run.assign(episode=run.index // 30, terminated=run.index % 30 == 29)), window=20)
     assert (houses.clusters[:4].tolist(), houses.terminated[:4].tolist()) == ([0, 0, 1, 1], [False, True] * 2)
 

@@ -1,12 +1,14 @@
 """Other libraries' buffers and files, spreadsheets as people keep them, and several logs as one."""
 
 import datetime
+import uuid
 
 import gymnasium as gym
 import h5py
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow as pa
 import pyreadstat
 import pytest
 import torch
@@ -174,6 +176,8 @@ def test_merged_cells_durations_units_and_totals(tmp_path):
     logs = load(path, {"time": "since"})
     assert (logs.lengths.tolist(), logs.rewards.tolist()) == ([2, 2], [8, 7, -2, -0.5])
     assert all(note in logs.describe() for note in ("Row 2 holds units", "Row 7 sums up", "2 cells took the value"))
+    rows[1] = [None, None, "-", None, "-"]
+    assert load(workbook(tmp_path, rows, ["A3:A4", "A5:A6"])).steps == 4
     waits = load(workbook(tmp_path, [rows[0], *rows[2:6]], ["A2:A3", "A4:A5"]), {"reward": "since"})
     assert waits.rewards.tolist() == [172_800, 5, 93_600, 5400]
     with pytest.raises(InputError, match="row 3, column 'reward': the cell is merged"):
@@ -184,7 +188,17 @@ def test_what_the_first_release_read(tmp_path):
     frame = pd.DataFrame({"obs_x": np.linspace(0, 1, 6), "action": [0, 1] * 3, "reward": 5.0, "nextReward": 1.0})
     assert load(frame).rewards.tolist() == [5] * 6
     own = frame.assign(obs_age=pd.cut([9, 40] * 3, [0, 30, 99]), obs_month=pd.PeriodIndex(["2025-01"] * 6, freq="M"))
-    assert load(own).categories == {"obs_age": ["(0, 30]", "(30, 99]"], "obs_month": ["2025-01"]}
+    for source in (own, pa.table(own)):
+        assert load(source).categories == {"obs_age": ["(0, 30]", "(30, 99]"], "obs_month": ["2025-01"]}
+    ids = [uuid.UUID(int=2**127 + row // 2) for row in range(6)]
+    assert (
+        load(
+            pa.table(frame).append_column("episode", pa.array([each.bytes for each in ids], pa.uuid()))
+        ).lengths.tolist()
+        == [2] * 3
+    )
+    with pytest.warns(UserWarning, match="'action_mask_on' is no mask"):
+        load(frame.rename(columns={"action": "action_dose"}).assign(action_mask_on=1))
     assert load(frame.assign(obs_x=["(1)", "(2)"] * 3), {"categorical": "obs_x"}).categories["obs_x"] == ["(1)", "(2)"]
     for folder in ("logs/day=0", "store"):
         (tmp_path / folder).mkdir(parents=True)

@@ -92,6 +92,7 @@ MISREAD = {
     "units": (bandit(obs=RANDOM.choice(["5 mg", "10 mg", "100mg"], 360)), "mg'.*read as labels"),
     "a stray action": (bandit(action=np.where(ROWS, RANDOM.choice(["mail", "none"], 360), "call")), "only 1 of 360"),
     "punctuation": (bandit(action=RANDOM.choice(["email", "e-mail", "none"], 360)), "much like"),
+    "markup": (bandit(action=RANDOM.choice(["mail", "<b>mail</b>", "none"], 360)), "much like"),
     "a typo": (bandit(action=np.where(ROWS < 4, "dicsount", np.where(ROWS % 2, "discount", "no"))), "like 'discount'"),
     "free text": (bandit(obs=[f"note {row}" for row in ROWS]), "nearly every row has another label"),
     "action_time": (bandit(action_time=ROWS).rename(columns={"action": "action_id"}), r"{'action': \['action_id'\]}"),
