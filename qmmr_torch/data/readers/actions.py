@@ -53,7 +53,10 @@ def read_choices(table: Table, roles: Roles, options: Options) -> Choices:
         kind = "whole numbers" if is_whole(values) else "numbers"
         variables = [Variable(Column(names[0], "action", kind, values.shape[1:]), values)]
     else:
-        remedy = f"Fill it in. If the row holds only an episode's final observation, pass {mapping(final_row=...)}."
+        remedy = (
+            f"Fill it in. If the row holds only an episode's final observation, pass {mapping(final_row=...)}; if each "
+            f"row holds the action that led to it, {advice(observed='after')}."
+        )
         variables = [read_variable("action", roles, Cells(table, name, advice=remedy))[0] for name in names]
         values = joined(variables, bare=len(variables) == 1)
     declared = any(name in roles.get(kind, ()) for kind in TYPES for name in names)

@@ -177,7 +177,7 @@ def test_merged_cells_durations_units_and_totals(tmp_path):
     assert (logs.lengths.tolist(), logs.rewards.tolist()) == ([2, 2], [8, 7, -2, -0.5])
     assert all(note in logs.describe() for note in ("Row 2 holds units", "Row 7 sums up", "2 cells took the value"))
     rows[1] = [None, None, "-", None, "-"]
-    assert load(workbook(tmp_path, rows, ["A3:A4", "A5:A6"])).steps == 4
+    assert load(workbook(tmp_path, rows, ["A3:A4", "A5:A6"]), {"time": "since"}).steps == 4
     waits = load(workbook(tmp_path, [rows[0], *rows[2:6]], ["A2:A3", "A4:A5"]), {"reward": "since"})
     assert waits.rewards.tolist() == [172_800, 5, 93_600, 5400]
     with pytest.raises(InputError, match="row 3, column 'reward': the cell is merged"):
