@@ -33,16 +33,16 @@ def dropped_out(result: Findings) -> tuple[str, str]:
 
 def assumption(result: Findings, gain_interval: tuple[float, float], gain: str = "the") -> tuple[str, str]:
     """That nothing hidden confounds the logs, and how strong it would have to be to undo `gain` gain."""
-    outcome = own_name(result) or "the reward"
-    text = f"that nothing unrecorded affected both the logged action and {outcome}."
+    name = f" ({own_name(result)})" * bool(own_name(result))
+    text = f"that no unrecorded cause affected both the logged action and the outcome{name}."
     if result.exposure and result.reliable and verdict(result, gain_interval):
         needed = what_if.robustness(result, gain_interval)
         amount = "nearly all" if needed > 0.99 else share(needed)
-        text += f" To undo {gain} difference, such a cause would have to explain {amount} of what is left open in each."
-        for name, strength in list(result.exposure.columns.items())[:1]:
+        text += f" To undo {gain} difference, one would have to explain {amount} of the remaining variation in each."
+        for column, strength in list(result.exposure.columns.items())[:1]:
             text += (
-                f" For scale, {name}, the strongest recorded column, explains about {share(strength.action)} of the "
-                f"action and {share(strength.outcome)} of {outcome}."
+                f" For scale, the strongest recorded column, {column}, explains about {share(strength.action)} of the "
+                f"action and {share(strength.outcome)} of the outcome."
             )
     return "Assumes", text
 

@@ -80,7 +80,7 @@ class Result(Findings):
         `evaluate(signals=...)` gives each signal its own.
         """
         lengths = self.lengths.numpy()
-        values = by_step(signal, "signal", int(lengths.sum()), self.source_rows)
+        values = by_step(signal, "signal", int(lengths.sum()), self.source_rows, len(lengths))
         offsets = lengths.cumsum() - lengths
         discount = 1.0 if self.stationary else self.discount  # pooled weights already hold it
         total = 0.0
@@ -180,11 +180,17 @@ class Comparison(Ranked):
         return as_html(comparison_summary(self))
 
 
-def by_step(signal: Any, name: str, steps: int, source_rows: Tensor | None) -> np.ndarray:
-    """A signal in the row order of the data as it was given -> float64 values in the episodes' order."""
-    values = as_column(signal, name)
-    if len(values) != steps:
+def by_step(signal: Any, name: str, steps: int, source_rows: Tensor | None, episodes: int = 0) -> np.ndarray:
+    """A signal in the row order of the data as it was given -> float64 values in the episodes' order.
+
+    It may also cover a last row of each of the `episodes` that is no step, such as the one in which it was lost.
+    """
+    values, rows = as_column(signal, name), np.arange(steps) if source_rows is None else source_rows.numpy()
+    if source_rows is not None and max(steps, rows.max()) < len(values) <= steps + episodes:
+        values = np.where(np.isin(np.arange(len(values)), rows), values, 0)
+    elif len(values) == steps:
+        rows = rows.argsort().argsort()  # a subset of episodes keeps the row numbers of the whole table
+    else:
         raise InputError(f"{name} has {len(values):,} values, but needs one for each of {steps:,} steps.")
     check_finite(values, name, lambda row: f"row {row}")
-    # Ranks, because a subset of episodes keeps the row numbers of the whole table.
-    return (values if source_rows is None else values[source_rows.numpy().argsort().argsort()]).astype(np.float64)
+    return values[rows].astype(np.float64)

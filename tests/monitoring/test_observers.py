@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.plugins.custom_scalar import layout_pb2
 from tensorboard.plugins.hparams import metadata
 from tensorboard.plugins.text.text_plugin import text_array_to_html
 from torch.overrides import TorchFunctionMode
@@ -40,7 +41,7 @@ def feed(observers, horizon, iterations=3, settings=None, finish=True):
             observer.training(TrainingReport(network, None, 10, 20, torch.tensor(0.25), torch.tensor(0.5)))
         for step in range(horizon):
             number, trace = torch.tensor(float(step)), step + torch.arange(float(iterations))
-            observer.level(LevelReport("", step, number.expand(20), number, number, number, number, trace, trace))
+            observer.level(LevelReport("", step, number.expand(20), *[number] * 4, trace, trace, number / 2))
         if finish:
             observer.finish({})
         observer.close()
@@ -74,10 +75,13 @@ def test_cards_are_the_same_few_at_any_horizon(tmp_path):
     feed(default_observers(tmp_path / "long"), 500, iterations=1000)
     short, long = read(tmp_path / "short"), read(tmp_path / "long")
     assert short.Tags() == long.Tags()
-    assert len(long.Tags()["scalars"]) == 16
+    assert len(long.Tags()["scalars"]) == 17
     assert sorted(long.Tags()["scalars"])[:2] == ["Matching loss", "Second moment of the weights"]
     assert curve(long, "training/value_network_held_out_loss") == {10: 0.5}
     assert curve(long, "by_level/matching_loss") == {step: step for step in range(500)}
+    assert curve(long, "by_level/matching_noise")[7] == 3.5
+    layout = layout_pb2.Layout.FromString(long.Tensors("custom_scalars__config__")[0].tensor_proto.string_val[0])
+    assert set(layout.category[0].chart[0].multiline.tag) == {"by_level/matching_loss", "by_level/matching_noise"}
     assert len(long.Histograms("weights/by_level")) <= 40
     trace = curve(long, "iterations/second_moment_mid_level")
     assert (len(trace), trace[0], trace[999]) == (200, 250, 1249)

@@ -15,6 +15,7 @@ import qmmr_torch as qmmr
 from qmmr_torch import Comparison, InputError, Result
 from qmmr_torch.policies import EpsilonGreedy, Exported, Function, PerRow, Uniform
 from qmmr_torch.results.naming import named, policy_name
+from qmmr_torch.results.result import by_step
 from qmmr_torch.results.rounding import with_span
 from tests.monitoring import chain
 
@@ -77,7 +78,7 @@ def test_summary_gives_value_then_interval_then_gain_then_verdict():
         "Logging policy:  53.1. The target is better, by 37.4 (35.1 to 39.6).",
         "Reliable:        yes. No check found cause for doubt.",
     ]
-    assert lines[8] == "Assumes:         that nothing unrecorded affected both the logged action and the reward."
+    assert lines[8] == "Assumes:         that no unrecorded cause affected both the logged action and the outcome."
     assert "Theorem" not in "".join(lines)
     assert "error is 1,310 (211 " in example(bound=1312.0, tight_bound=211.4)._repr_html_().partition("<details>")[2]
     assert repr(example()) == "Result(estimate 90.5, interval 89.2 to 91.8, reliable)"
@@ -191,6 +192,13 @@ def test_a_reloaded_result_reweights_in_the_order_of_the_users_table(kept, tmp_p
     qmmr.evaluate(episodes, chain.policy(chain.EAGER), **chain.EXACT).save(tmp_path)
     costs = chain.cost(columns["observation"], columns["action"])[columns["episode"] < kept]
     assert Result.load(tmp_path).reweight(costs) == pytest.approx(chain.value(chain.EAGER, chain.cost), abs=1e-5)
+
+
+def test_a_signal_may_cover_the_rows_in_which_episodes_were_lost():
+    table = {"episode": [1, 0, 0, 1, 2], "step": [1, 0, 1, 0, 0], "obs": [0.0] * 5, "action": [0] * 5}
+    logs = qmmr.load(table | {"reward": [NAN, 1, 2, 3, 4]}, censored=True)
+    for values in ([NAN, 1, 2, 3, 4], [1, 2, 3, 4]):
+        assert by_step(values, "cost", logs.steps, logs.source_rows, len(logs)).tolist() == logs.rewards.tolist()
 
 
 def test_a_bad_signal_is_named():
