@@ -41,7 +41,7 @@ def reset_warnings(values: Values, place: Place) -> list[str]:
 def shift_warnings(values: Values, labelled: bool = False) -> list[str]:
     """Rows hold the action, or only the reward, that led to their observation. `labelled` actions are text."""
     rows, steps = values.inner_rows()
-    if len(rows) < FEW_ROWS or len(values.lengths) == 0:
+    if len(rows) < FEW_ROWS:
         return []
     confirm = (
         f"If each row's action was taken in its observation, and earned its reward, pass {advice(observed='before')}."

@@ -38,11 +38,12 @@ def late_starts(
         if not (np.diff(counts)[within] == 1).all():
             continue
         starts, ends = counts[firsts], counts[firsts + lengths - 1]
-        late = starts > (start := starts.min())
+        start = starts.min()
+        late = starts > start
+        if not late.any() and role is not None:
+            return None
         # A counter of all rows, or of each environment's, goes on where another episode ended.
-        if not late.any() or np.isin(starts[late] - 1, ends).mean() > 0.9 > (~late).mean() * 3:
-            if role is not None and not late.any():
-                return None
+        if not late.any() or (late.mean() > 2 / 3 and np.isin(starts[late] - 1, ends).mean() > 0.9):
             continue
         counts_steps = role == "step" or (role == "time" and options.leaves_open("time"))
         if counts_steps or (start in (0, 1) and (~late).sum() >= max(2, len(late) / 3)):

@@ -2,7 +2,9 @@
 
 import math
 import re
+from collections.abc import Callable
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
@@ -69,9 +71,9 @@ def _sums_up(table: Table, names: list[str], rewards: np.ndarray, body: slice, r
     return caption + empty + sums >= 2
 
 
-def _equals(values: np.ndarray, body: slice, row: int, summary: object) -> bool:
+def _equals(values: np.ndarray, body: slice, row: int, summary: Callable[[np.ndarray], Any]) -> bool:
     known = not np.isnan(values[row]) and not np.isnan(values[body]).all()
-    return known and math.isclose(values[row], summary(values[body]), rel_tol=0.005)  # type: ignore[operator]
+    return known and math.isclose(values[row], summary(values[body]), rel_tol=0.005)
 
 
 def _texts(table: Table, name: str) -> list[str]:

@@ -110,7 +110,7 @@ def heating(hours=1200):
 
 def test_one_long_run_is_cut_into_windows(tmp_path):
     run = heating()
-    for table in (run.drop(columns="at"), run[::-1], run.assign(obs=0.0)):
+    for table in (run.drop(columns="at"), run[::-1], run[::-1].drop(columns="at"), run.assign(obs=0.0)):
         assert "window=24" in only_warning(load(table))
     assert not load(run, {"episode": None}).reading_warnings
     load(run.sample(frac=1, random_state=0), {"time": "at"}, window=18).save(tmp_path / "run.npz")
@@ -119,6 +119,10 @@ def test_one_long_run_is_cut_into_windows(tmp_path):
     assert (logs.observations.tolist(), logs.terminated.any()) == (run.obs.tolist(), False)
     assert logs.final_observations[logs.has_final_state].tolist() == run.obs[18::18].tolist()
     assert logs.clusters.unique_consecutive().tolist() == list(range(30))
+    twins = pd.concat([run[:600].assign(house="a"), run[600:].assign(house="b", at=run["at"][:600].to_numpy())])
+    twins = twins.sort_values("at")
+    assert "columns={'environment': 'house', 'time': 'at'}, window=24" in only_warning(load(twins))
+    assert load(twins, {"environment": "house", "time": "at"}, window=24).observations.tolist() == run.obs.tolist()
     limited = load(run, ends=24)
     assert (limited.lengths.tolist(), limited.has_final_state.any()) == ([24] * 50, False)
     with pytest.warns(UserWarning, match="no observation carries over"):

@@ -49,15 +49,18 @@ def outcomes_in_the_observation(context: Context) -> Iterator[str]:
     its left, or be one without which there is never a reward, as a visit is for a purchase.
     """
     variables, options = context.of("observation"), context.options
-    if options.observed is not None or options.leaves_open("observation") or context.within.any():
-        return
-    if not 2 <= len(variables) <= MOST_ENTRIES or len(_by_visit(context.of("action"))) > 1:
+    if options.observed is not None or not 2 <= len(variables) <= MOST_ENTRIES or len(context.of("action")) > 1:
         return
     rows, position = sample(context.table.rows), context.table.names.index
     actions, rewards = context.values.choices(rows), context.rewards[rows]
     action = min(map(position, context.roles["action"]))
     leftmost = min(position(each.name) for each in variables)
-    late = [each for each in variables if leftmost < action < position(each.name) or _gates(each, rows, rewards)]
+    funnel = not options.leaves_open("observation") and not context.within.any()  # obs_ready is meant as a state
+    late = [
+        each
+        for each in variables
+        if leftmost < action < position(each.name) or (funnel and _gates(each, rows, rewards))
+    ]
     early = [each for each in variables if all(each is not other for other in late)]
     if not late or not early or evidence(actions, known := _columns(early, rows)) > UNCLEAR:
         return

@@ -1,12 +1,12 @@
 """Rows that are out of step, episodes that start late, and one-step rows whose order in time matters."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from qmmr_torch.data.alignment import WEAK, reset_warnings, shift_warnings
-from qmmr_torch.data.dependence import FEW_ROWS, correlation, dominates, encoded, evidence, residuals, sample
+from qmmr_torch.data.dependence import FEW_ROWS, Values, correlation, dominates, encoded, evidence, residuals, sample
 from qmmr_torch.data.readers.ignored import Ignored, read_column
 from qmmr_torch.data.readers.names import mapping
 from qmmr_torch.data.readers.realigning import late_starts
@@ -16,6 +16,7 @@ from qmmr_torch.errors import advice
 PERIODS = 12  # into which the time is cut, to see a drift
 BENT = 16  # columns of the observation that enter as broken lines
 KNOTS = (0.1, 0.3, 0.5, 0.7, 0.9)
+MOST_TRIED = 3  # columns, as the time or as the id of a run
 EXAMPLE_WINDOW = 24
 
 
@@ -44,37 +45,43 @@ def episodes_that_start_late(context: Context) -> Iterator[str]:
 
 
 def one_long_run(context: Context) -> Iterator[str]:
-    """Each row was read as an episode, but its action changes the next row."""
+    """Each row was read as an episode, but its action changes the next row, of the table or of its own unit."""
     if context.grouped or not context.is_open("episode") or context.table.rows <= FEW_ROWS:
         return
-    values, (before, after, _, time) = context.values, _neighbors(context)
-    lean, least = values.lean(before, after), WEAK * len(before) ** 0.5
-    later, earlier = (
-        evidence(values.rewards[own], values.choices(other), values.states(own), values.choices(own))
-        for own, other in ((after, before), (before, after))
-    )
-    if (dominates(*lean) and lean.forward > least) or (dominates(later, earlier) and later > least):
-        yield (
-            "Each row was read as an episode of one step, but an action changes the next row, so the rows seem to be "
-            "one long run, and what an action brings later is not counted. Cut the run into windows that are longer "
-            f"than an action's effect, as with {advice(**time, window=EXAMPLE_WINDOW)}; for an endless run, then "
-            f"evaluate with {advice(stationary=True, discount=0.99)}. If it has episodes, name their ids with "
-            f"{mapping(episode=...)}. If rows are independent, pass {mapping(episode=None)}."
-        )
+    named = [read_column(context.table, name) for name in context.roles.get("cluster", ())]
+    units = [each for each in [*named, *context.columns] if each and each.kind in ("flag", "whole", "text")]
+    units = [each for each in units if each.counts.min() > FEW_ROWS and not each.hints_at("period", "no step")]
+    for unit in [None, *units[:MOST_TRIED]]:
+        before, after, _, columns = _neighbors(context, unit)
+        forward, backward = _carried_on(context.values, before, after)
+        if forward or backward:
+            settings = {"columns": columns} if columns else {}
+            whose = "" if unit is None else f" for each {unit.name!r}"
+            order = f" They seem to have the newest first: name their times with {mapping(time=...)}." * (not forward)
+            yield (
+                "Each row was read as an episode of one step, but an action changes the next row, so the rows seem to "
+                f"be one long run{whose}, and what an action brings later is not counted."
+                f"{order} Cut the run into windows that are longer than an action's effect, as with "
+                f"{advice(**settings, window=EXAMPLE_WINDOW)}; for an endless run, then evaluate with "
+                f"{advice(stationary=True, discount=0.99)}. If it has episodes, name their ids with "
+                f"{mapping(episode=...)}. If rows are independent, pass {mapping(episode=None)}."
+            )
+            return
 
 
 def like_neighbors(context: Context) -> Iterator[str]:
     """Actions and rewards both resemble those just before them in time, as where a test switches now and then."""
     if context.grouped or not context.is_open("episode", "cluster", "covariate") or context.table.rows <= FEW_ROWS:
         return
-    values, (before, after, clock, time) = context.values, _neighbors(context)
+    values, (before, after, clock, columns) = context.values, _neighbors(context)
     if clock is None:
         return
     sides = [(values.rewards[rows], values.choices(rows), values.states(rows)) for rows in (before, after)]
     if all(correlation(*(residuals(*side[first:]) for side in sides)) > 2 * WEAK for first in (0, 1)):
+        settings = {"columns": columns} if columns else {}
         yield (
             f"Rows that follow one another in {clock!r} have like actions and like rewards, so they are not "
-            f"independent, and the interval is too narrow. Pass {advice(**time, window=1)} to allow for that, or "
+            f"independent, and the interval is too narrow. Pass {advice(**settings, window=1)} to allow for that, or "
             f"{mapping(episode=None)} if rows are independent."
         )
 
@@ -91,7 +98,7 @@ def drift(context: Context) -> Iterator[str]:
     firsts, returns = values.firsts[episodes], np.add.reduceat(values.rewards, values.firsts)[episodes]
     covariates = [encoded(each.values[firsts], [len(each.labels or ())]) for each in context.of("covariate")]
     known, actions = np.column_stack([values.states(firsts), *covariates]), values.choices(firsts)
-    for clock in clocks[:3]:
+    for clock in clocks[:MOST_TRIED]:
         if _drift_together(_times(clock)[firsts], known, actions, returns):
             names = [*context.roles["covariate"], clock.name] if covariates else clock.name
             yield (
@@ -103,15 +110,38 @@ def drift(context: Context) -> Iterator[str]:
             return
 
 
-def _neighbors(context: Context) -> tuple[np.ndarray, np.ndarray, str | None, dict[str, Any]]:
-    """Pairs of rows that follow one another, the column that says so if any does, and the setting that names it."""
+def _carried_on(values: Values, before: np.ndarray, after: np.ndarray) -> tuple[bool, bool]:
+    """Whether an action changes the row after it, and whether it changes the row before it."""
+    lean, least = values.lean(before, after), WEAK * len(before) ** 0.5
+    later, earlier = (
+        evidence(values.rewards[own], values.choices(other), values.states(own), values.choices(own))
+        for own, other in ((after, before), (before, after))
+    )
+    forward = (dominates(*lean) and lean.forward > least) or (dominates(later, earlier) and later > least)
+    return forward, dominates(lean.backward, lean.forward) and lean.backward > least
+
+
+class _Neighbors(NamedTuple):
+    """Pairs of rows that follow one another, the column that says so if any does, and the roles that would say it."""
+
+    before: np.ndarray
+    after: np.ndarray
+    clock: str | None
+    columns: dict[str, str]
+
+
+def _neighbors(context: Context, unit: Ignored | None = None) -> _Neighbors:
     count, rows = context.table.rows, sample(context.table.rows - 1)
-    clock = next((each for each in _clocks(context) if len(each.counts) == count), None)
-    if clock is None:
-        return rows, rows + 1, None, {}
-    order = np.argsort(_times(clock))
-    named = {} if "time" in context.roles else {"columns": {"time": clock.name}}
-    return order[rows], order[rows + 1], clock.name, named
+    owners = np.zeros(count, bool) if unit is None else unit.values
+    order, clock = np.argsort(owners, kind="stable"), None
+    for each in _clocks(context)[:MOST_TRIED]:
+        by_time = np.lexsort((times := _times(each), owners))
+        if np.diff(times[by_time]).all():
+            order, clock = by_time, each.name
+            break
+    columns = {} if unit is None else {"environment": unit.name}
+    columns |= {} if clock is None or "time" in context.roles else {"time": clock}
+    return _Neighbors(order[rows], order[rows + 1], clock, columns)
 
 
 def _clocks(context: Context) -> list[Ignored]:
