@@ -196,7 +196,7 @@ def test_a_reloaded_result_reweights_in_the_order_of_the_users_table(kept, tmp_p
 
 def test_a_signal_may_cover_the_rows_in_which_episodes_were_lost():
     table = {"episode": [1, 0, 0, 1, 2], "step": [1, 0, 1, 0, 0], "obs": [0.0] * 5, "action": [0] * 5}
-    logs = qmmr.load(table | {"reward": [NAN, 1, 2, 3, 4]}, censored=True)
+    logs = qmmr.load(table | {"reward": [NAN, 1, 2, 3, 4]}, censored=True, ends="terminated")
     for values in ([NAN, 1, 2, 3, 4], [1, 2, 3, 4]):
         assert by_step(values, "cost", logs.steps, logs.source_rows, len(logs)).tolist() == logs.rewards.tolist()
 
