@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from qmmr_torch.discriminators.tabular import Tabular as Tabular
     from qmmr_torch.errors import InputError as InputError
     from qmmr_torch.evaluation import evaluate as evaluate
+    from qmmr_torch.fitting import Fitted as Fitted
+    from qmmr_torch.fitting import fit as fit
     from qmmr_torch.results.result import Comparison as Comparison
     from qmmr_torch.results.result import Result as Result
     from qmmr_torch.results.risk import Distribution as Distribution
@@ -36,6 +38,7 @@ _HOMES = {
     "Episodes": "data.episodes",
     "Exact": "solvers.exact",
     "Finite": "discriminators.finite",
+    "Fitted": "fitting",
     "ImportanceSampled": "solvers.importance",
     "InputError": "errors",
     "Kernel": "discriminators.kernel",
@@ -51,6 +54,7 @@ _HOMES = {
     "compare": "comparison",
     "distribution": "risk",
     "evaluate": "evaluation",
+    "fit": "fitting",
     "load": "data.loading",
 }
 _PACKAGES = ("baselines", "policies", "population")

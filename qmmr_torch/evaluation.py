@@ -10,8 +10,7 @@ from qmmr_torch.data.episodes import Episodes
 from qmmr_torch.discriminators.neural import Neural
 from qmmr_torch.discriminators.protocol import Discriminator
 from qmmr_torch.estimator.request import Request
-from qmmr_torch.estimator.running import run_request
-from qmmr_torch.monitoring import default_observers
+from qmmr_torch.fitting import Fitted
 from qmmr_torch.observers import Observer
 from qmmr_torch.results.result import Result
 from qmmr_torch.solvers.projected_gradient import ProjectedGradient
@@ -32,6 +31,10 @@ def evaluate(
     history: int = 0,
     signals: Mapping[str, Any] | None = None,
     distribution: bool = False,
+    effort: float = 1.0,
+    minimize: bool = False,
+    return_range: tuple[float, float] | None = None,
+    by: str | None = None,
     seed: int = 0,
     device: str | torch.device = "auto",
     log_dir: str | os.PathLike[str] | None = None,
@@ -57,10 +60,14 @@ def evaluate(
         signals: other rewards or costs by name, each with one value for each logged step, in the row order of the data
             as it was given. Each gets an estimate, an interval and a verdict in the result's `signals`.
         distribution: also estimate the return's distribution, as the result's `distribution`.
+        effort: scales what is spent on learning the critics. 4 takes up to four times as long.
+        minimize: lower is better, in every word and ranking. The numbers keep their sign.
+        return_range: the lowest and the highest that a whole return can be. The estimate and its interval stay inside.
+        by: a column that is known at an episode's start, by which to give the result's `groups`.
         seed: for the class's random features and the target's sampled actions. The same seed gives the same result.
         device: "auto" takes a CUDA GPU where there is one.
         log_dir: where to write TensorBoard events.
-        checkpoint: a folder in which to save each level, and from which a second run resumes.
+        checkpoint: a folder in which to save the networks and each level, and from which a second run resumes.
         distributed: each process of the default torch.distributed group passes its episodes and gets their weights.
         observers: told of each level as it is solved.
 
@@ -72,6 +79,6 @@ def evaluate(
     """
     request = Request(
         horizon, discount, confidence, reward_range, discriminator, solver, stationary, seed, device, log_dir,
-        checkpoint, distributed, observers, history, signals, distribution,
+        checkpoint, distributed, observers, history, signals, distribution, effort, minimize, return_range, by,
     )  # fmt: skip
-    return run_request(request, episodes, {"": policy}, default_observers)[1][""].result
+    return Fitted(episodes, request).evaluate(policy)

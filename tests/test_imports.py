@@ -9,12 +9,13 @@ PACKAGE = Path(__file__).parents[1] / "qmmr_torch"
 # From the bottom up. A part may import itself and the parts before it.
 LAYERS = (
     "errors", "files", "tuned", "data", "policies", "data.collection", "scores", "results", "observers", "levels",
-    "population", "discriminators", "solvers", "critics", "baselines", "uncertainty", "estimator", "monitoring",
-    "evaluation", "comparison", "risk", "benchmark", "cli",
+    "population", "networks", "encoding", "discriminators", "solvers", "models", "critics", "baselines", "checks",
+    "estimator", "monitoring", "fitting", "evaluation", "comparison", "risk", "benchmark", "cli",
 )  # fmt: skip
 # Imports inside a function that may point up, so that a result can plot itself.
 LATE = {("results.result", "monitoring.plotting")}
-MATHEMATICS = ("tuned", "levels", "population", "discriminators", "solvers", "critics", "uncertainty", "estimator")
+MATHEMATICS = ("tuned", "levels", "population", "discriminators", "solvers", "critics", "checks", "estimator")
+MATHEMATICS += ("networks", "encoding", "models")
 FRAMEWORKS = {"hydra", "omegaconf", "tensorboard", "gymnasium", "matplotlib"}
 
 MODULES = {
@@ -71,5 +72,5 @@ def test_the_mathematics_knows_no_framework():
     assert not {(module, name) for module, name in found if name in FRAMEWORKS}
 
 
-def test_at_most_six_modules_lie_loose():
-    assert len([path for path in PACKAGE.glob("*.py") if path.stem != "__init__"]) <= 6
+def test_at_most_seven_modules_lie_loose():
+    assert len([path for path in PACKAGE.glob("*.py") if path.stem != "__init__"]) <= 7

@@ -1,1 +1,1 @@
-"""All that estimates Q: the backward regression, the dynamics model and the value network."""
+"""Estimates of the target's Q-function, each of which joins the discriminator's class."""

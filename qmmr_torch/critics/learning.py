@@ -1,220 +1,207 @@
-"""Choose a model that can serve the logs, learn it once, and apply each target's critic to every logged step."""
+"""Choose the critics that can serve the logs. What does not depend on the target is learned once."""
 
-import math
-from collections.abc import Callable
-from dataclasses import dataclass, fields
-from functools import cached_property, partial
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from qmmr_torch.critics.columns import ActionColumns, StateColumns
-from qmmr_torch.critics.counts import CountCritic, Counts
-from qmmr_torch.critics.dynamics import Dynamics
-from qmmr_torch.critics.network import Progress
-from qmmr_torch.critics.neural import NeuralCritic
-from qmmr_torch.critics.protocol import Critic, Outside, Simulation, Unusable
-from qmmr_torch.critics.sampler import Sampler
-from qmmr_torch.critics.transitions import Steps, Transitions, flatten
+from qmmr_torch.critics.actors import Imitation, Itself
+from qmmr_torch.critics.counted import CountedCritic
+from qmmr_torch.critics.imagined import ImaginedCritic, World
+from qmmr_torch.critics.protocol import ModelCritic, Values
+from qmmr_torch.critics.ratios import Ratios
+from qmmr_torch.critics.regression import STAGES, Regression
 from qmmr_torch.data.spaces import leaves
 from qmmr_torch.errors import InputError
-from qmmr_torch.levels.levels import Levels
-from qmmr_torch.policies.target import Target
+from qmmr_torch.levels.levels import Level, Levels
+from qmmr_torch.models.counts import Counts
+from qmmr_torch.models.fitting import fit_dynamics
+from qmmr_torch.models.protocol import Actor, Unusable
+from qmmr_torch.models.transitions import Sample
+from qmmr_torch.networks.training import Trainer, draw
+from qmmr_torch.solvers.tail import filled_levels, matched_levels
 from qmmr_torch.tuned import learned as tuned
 
-NETWORK, TIMED_NETWORK, COUNTS = "network", "network that sees the step", "counts"
+_MOST_NUMBERS, _RATIO_STEPS = 2**23, 50_000
 
 
 @dataclass(frozen=True)
-class Learned:
-    """One target's critic at this process's episodes. Tables are [steps, episodes], and 0 past an episode's end.
+class Recipe:
+    """Which critics may be learned, and how. The ablation leaves out one part at a time."""
+
+    effort: float = 1.0
+    models: tuple[str, ...] = ("counts", "network")
+    stages: tuple[str, ...] = STAGES
+    folds: int = tuned.FOLDS
+    imagined_moments: bool = True
+    pooled_ratios: bool = True
+
+
+@dataclass(frozen=True)
+class Critics:
+    """One target's critics, for the first `depth` levels.
 
     Attributes:
-        model: which kind served.
-        starts: [episodes], V at the first state.
-        action_values: Q at each logged pair.
-        futures: V at the next state.
-        residuals: r + γV(s′) − Q, the model's error on each real step, in units of value.
-        pooled: weights that match the target's imagined pairs over all levels, with the discount and the sample weight.
-        levels: the level at which each step counts.
-        optimism: the factor by which residuals on new steps would be larger.
-        typical_error: the residuals' root mean square on new steps.
-        mean_error: their mean size, if the model only approximates the logged steps; 0 for counts.
-        drift: [steps], where the dynamics seem to depend on time though the model may not see it.
-        sampler: draws steps and whole returns from the model.
-        responds: whether plain weights take a step toward the pooled ones.
+        lead: the critic in a model, unless nothing follows the first reward.
+        rewards: the regression on real steps. Beside a model it is of what that misses, and `lead` includes it.
+        drift: [logged steps], where pooled dynamics seem to depend on time.
     """
 
-    model: str
-    simulation: Simulation
-    starts: Tensor
-    action_values: Tensor
-    futures: Tensor
-    residuals: Tensor
-    pooled: Tensor
-    levels: Tensor
-    optimism: Tensor
-    typical_error: Tensor
-    mean_error: Tensor
-    drift: Tensor | None
-    sampler: Sampler
-    responds: bool = True
+    depth: int
+    sample: Sample
+    recipe: Recipe
+    lead: ModelCritic | None
+    rewards: Regression | None
+    drift: Tensor | None = None
+
+    def at(self, level: Level) -> Values:
+        """The first column is the best estimate of Q, and the others are parts of it."""
+        parts = self.rewards.at(level) if self.rewards else None
+        if self.lead:
+            whole = self.lead.at(level)
+        else:
+            assert parts is not None
+            whole = Values(parts.logged.sum(1, keepdim=True), parts.expected.sum(1, keepdim=True))
+        if parts is None:
+            return whole
+        first = 1 if self.lead else 2
+        return Values(
+            torch.cat([whole.logged, parts.logged[:, first:]], 1),
+            torch.cat([whole.expected, parts.expected[:, first:]], 1),
+        )
 
     @property
-    def depth(self) -> int:
-        return len(self.simulation.gaps)
+    def trained(self) -> bool:
+        """Whether a network was trained for them."""
+        return not isinstance(self.lead, CountedCritic)
 
-    def step_size(self, run: Levels, plain: Tensor, steps: int | slice) -> Tensor:
-        """How far `plain` [..., episodes], with their discount, should move toward the pooled weights of `steps`.
-
-        Both match the target, so each counts inversely to its variance.
-        """
-        own, other = run.total(torch.stack([plain, self.pooled[steps]]).square().sum(-1, keepdim=True))
-        return (own / (own + other)).nan_to_num(0.0) * self.responds
-
-    def model_value(self, run: Levels) -> Tensor:
-        """What the model alone says that the target earns."""
-        return run.total(run.start_weights()[:, 0] @ self.starts) / run.count + self.simulation.gaps.sum()
-
-
-# A policy's critic; or why it has none, as the end of a sentence; or None if none was asked for.
-Outcome = Learned | str | None
+    @cached_property
+    def error(self) -> float:
+        """The root mean square of r + γV(s′) − Q."""
+        return self.lead.simulation.error if self.lead else self.rewards.error if self.rewards else 0.0
 
 
 class Learner:
-    """Holds what all targets share. With `pooled`, no model sees the step. `features` describe the actions.
+    """Holds what all targets share. `features` describe the actions."""
 
-    Every process learns the same networks from the same sample, so training needs no traffic.
-    """
+    def __init__(self, run: Levels, recipe: Recipe, features: Tensor | None) -> None:
+        self._run, self._recipe, self._features = run, recipe, features
+        self._longest = int(run.group.gather(run.episodes.lengths.max()).max())
+        # Imagined episodes may outlast the logged ones, but no weights could stand for what they earn much later.
+        self.depth = min(matched_levels(run) or run.horizon, 4 * filled_levels(run))
+        self._entries = sum(space.size for space in leaves(run.episodes.observation_space))
+        memory = run.targets[0].memory
+        self._given = (
+            self._entries - sum(each.size for each in leaves(memory.without(run.episodes.observation_space)))
+            if memory
+            else 0
+        )
+        self._world: World | None = None
+        self._rewards: Regression | None = None
 
-    def __init__(self, run: Levels, pooled: bool, features: Tensor | None, progress: Progress) -> None:
-        self._run, self._steps, self._features, self._progress = run, Steps(run, pooled), features, progress
-        self._like = run.episodes.observations_at(torch.zeros(1, dtype=torch.int64, device="cpu"), "cpu")
+    def prepare(self, trainer: Trainer) -> None:
+        """Learn now what any target is likely to need."""
+        with suppress(Unusable):
+            if self._one_step:
+                self._regression(trainer)
+                return
+            self._check()
+            if not self._countable:
+                self._networks(trainer)
 
-    def learn(self, target: Target, progress: Progress) -> Learned:
-        """Raises `Unusable`, in every process if in any."""
-        self._check_form(target)
-        data, probe, reason = self._data, self._probe, ""
-        try:
-            name, critic = self._critic(target, progress)
-            action_values, futures, ratios = critic.judge(probe)
-            residuals = probe.rewards + self._run.discount * futures - action_values
-            noise = _rough_error(critic, data, residuals * ratios * probe.weights, len(data) / len(probe))
-            simulation = critic.simulate(noise) if math.isfinite(noise) else None
-            if simulation is None or not bool(simulation.gaps.sum().isfinite()):
-                raise Unusable("its training overflowed")
-        except InputError as error:
-            reason = f"the target fails outside the logged steps ({str(error).splitlines()[0].rstrip('.')})"
-        except Unusable as error:
-            reason = str(error)
-        if self._run.group.count(bool(reason)):
-            raise Unusable(reason or "another process could not use one")
-        optimism = critic.optimism(residuals, probe)
-        typical = ((residuals * probe.emphasis).square().sum() / probe.emphasis.square().sum()).sqrt() * optimism
-        mean = (residuals.abs() @ probe.emphasis / probe.emphasis.sum()) * optimism * (name != COUNTS)
-        drift = self._dynamics[2] if name == NETWORK else None
-        model = self._counts if name == COUNTS else self._dynamics[1]
-        sampler = Sampler(model, critic, target, self._steps, data, self._like)
-        shared = self._agreed(optimism), self._agreed(typical), self._agreed(mean), drift, sampler
-        return Learned(name, self._agreed_simulation(simulation), *self._tables(critic), *shared)  # type: ignore
+    def critics(self, run: Levels, shared: Trainer, own: Trainer) -> Critics:
+        """For the target of `run`, whose networks `own` trains. Raises `Unusable`, in every process if in any."""
+        if self._one_step:
+            return Critics(1, self.sample, self._recipe, None, self._regression(shared))
+        self._check()
+        target, found = run.targets[0], None
+        if not target.per_row:
+            with suppress(InputError):  # it fails in an imagined state
+                found = self._with(Itself(target, self.sample.states), run, shared, own)
+        if run.group.count(found is None) or found is None:
+            found = self._with(Imitation(run, self.sample, own, self._recipe.effort), run, shared, own)
+        return found
 
-    def _check_form(self, target: Target) -> None:
-        run, steps = self._run, self._steps
+    @cached_property
+    def sample(self) -> Sample:
+        rows = self._longest if self._run.pooled else min(self.depth, self._longest)
+        most = min(tuned.MODEL_STEPS, _MOST_NUMBERS // max(self._entries, 1))
+        return Sample(self._run, max(rows, 1), self._features, most)
+
+    @cached_property
+    def _one_step(self) -> bool:
+        return self.depth < 2 or (self._longest < 2 and not bool(self.sample.data.continues.any()))
+
+    def _check(self) -> None:
+        run, data = self._run, self.sample.data
         reasons = {
-            "one step has no dynamics to learn": min(steps.depth, steps.longest) < 2,
-            "the target is known only at the logged rows": target.per_row,
-            "it cannot imagine images": any(space.image for space in leaves(run.episodes.observation_space)),
-            "the observations are empty": not steps.entries,
-            f"the observations have over {tuned.MOST_ENTRIES} entries": steps.entries > tuned.MOST_ENTRIES,
-            f"it cannot look over {tuned.MOST_LEVELS:,} steps ahead": steps.depth > tuned.MOST_LEVELS,
-            "the logs are too small to test one": run.count < tuned.LEAST_EPISODES or steps.count < tuned.LEAST_STEPS,
+            "the observations are empty": not self._entries,
+            f"it cannot look over {tuned.MOST_LEVELS:,} steps ahead": self.depth > tuned.MOST_LEVELS,
+            "the logs are too small to test one": run.count < tuned.LEAST_EPISODES
+            or self.sample.count < tuned.LEAST_STEPS,
+            "too few episodes or clusters go on to test one": len(data.parts[data.continues.cpu()].unique()) < 12,
         }
         for reason, holds in reasons.items():
             if holds:
                 raise Unusable(reason)
 
-    def _critic(self, target: Target, progress: Progress) -> tuple[str, Critic]:
-        data, steps, space = self._data, self._steps, self._run.action_space
-        if (distinct := Counts.repeat(data)) and target.exact:
-            if target.action_space == space and Counts.fits(distinct, space, steps.depth):
-                counts = CountCritic(self._counts, steps, target)
-                if counts.unseen_share < tuned.MOST_UNSEEN:
-                    if steps.pooled:
-                        raise Unusable("the states repeat, and the class counts the pooled steps by itself")
-                    if counts.timed:
-                        raise Unusable("the states repeat, but what follows them seems to depend on the step")
-                    return COUNTS, counts
-            if not bool((data.states.nan_to_num(0.0) % 1 == 0).all()):
-                raise Unusable(
-                    "the states repeat, too rarely to count, and a network would imagine ones that do not exist"
-                )
-        for each in leaves(self._run.episodes.observation_space):
-            if not each.inferred and max(each.counts, default=0) > tuned.DISCRETE_VALUES:
-                raise Unusable("a category has too many values to predict, and the logs are too few to count them")
-        if not all(bool((data.continues & side).any()) for side in (data.held_out, ~data.held_out)):
-            raise Unusable("too few episodes or clusters go on to test one")
-        name, model, _ = self._dynamics
-        if not model.gain > tuned.LEAST_GAIN:
-            raise Unusable("it did not predict held-out steps")
-        return name, NeuralCritic(model, data, steps, target, progress)
+    def _with(self, actor: Actor, run: Levels, shared: Trainer, own: Trainer) -> Critics:
+        recipe, sample = self._recipe, self.sample
+        if self._countable and run.targets[0].exact:
+            counted = CountedCritic(self._counts, sample, actor, self.depth, self._emphasis[1])
+            if counted.unseen_share < tuned.MOST_UNSEEN and (run.pooled or not counted.timed):
+                return Critics(self.depth, sample, recipe, counted, None)
+        world = self._networks(shared)
+        critic, drift = ImaginedCritic(world, actor, self.depth, own, recipe.effort), world.model.drift
+        drifts = run.pooled and float(drift.sum()) > tuned.DRIFT_SHARE
+        return Critics(
+            self.depth, sample, recipe, critic, world.rewards, (drift > 0.25 * drift.max()).cpu() if drifts else None
+        )
 
     @cached_property
-    def _data(self) -> Transitions:
-        return self._steps.sample()
-
-    @cached_property
-    def _probe(self) -> Transitions:
-        """Steps that show the size of a critic's errors: the held-out ones, and a few times as many others."""
-        data = self._data
-        rows = (data.held_out | (data.keys < 2 * tuned.HELD_OUT_SHARE)).nonzero()[:, 0]
-        return Transitions(*(getattr(data, each.name)[rows] for each in fields(data)))
+    def _countable(self) -> bool:
+        choices = self._run.action_space.choices
+        return "counts" in self._recipe.models and bool(
+            choices and Counts.can_count(self.sample.data, choices, self.depth)
+        )
 
     @cached_property
     def _counts(self) -> Counts:
-        return Counts(self._data, self._run.action_space, self._like)
+        return Counts(self.sample)
 
     @cached_property
-    def _dynamics(self) -> tuple[str, Dynamics, Tensor | None]:
-        """A model without the step carries over between levels, so the step joins only if the errors call for it."""
-        run, data = self._run, self._data
-        columns = StateColumns(data, run.episodes.observation_space, self._like)
-        fit: Callable[..., Dynamics] = partial(
-            Dynamics, data, columns, ActionColumns(data, run.action_space, self._features)
-        )
-        model = fit(False, run.generator("dynamics"), self._progress)
-        share = float(model.drift.sum())
-        if self._steps.pooled:
-            return NETWORK, model, (model.drift > 0.25 * model.drift.max()).cpu() if share > tuned.DRIFT_SHARE else None
-        if share > tuned.TIMED_SHARE:
-            return TIMED_NETWORK, fit(True, run.generator("dynamics"), self._progress), None
-        return NETWORK, model, None
+    def _emphasis(self) -> tuple[Tensor, Tensor]:
+        """`World.levels` and `World.shares`. Pooled steps are dealt out over all levels, by their discounts."""
+        run, sample = self._run, self.sample
+        discounts = run.discount ** torch.arange(self.depth, dtype=torch.float64, device="cpu")
+        if run.pooled:
+            return draw(discounts, len(sample.data), run.generator("levels")), sample.weights
+        return sample.data.steps.cpu(), sample.weights * discounts[sample.data.steps.cpu()]
 
-    def _tables(self, critic: Critic) -> tuple[Tensor, ...]:
-        run, logs = self._run, self._run.episodes
-        tables = run.zeros(4, self._steps.rows, len(logs))
-        levels = torch.zeros_like(tables[0], dtype=torch.int32)
-        for owners, steps, rows in self._steps.blocks():
-            action_values, futures, ratios = critic.judge(rows)
-            residuals = rows.rewards + run.discount * futures - action_values
-            tables[:, steps, owners] = torch.stack(
-                [action_values, futures, residuals, ratios * rows.weights * run.count]
-            )
-            levels[steps, owners] = rows.levels.int()
-        firsts = flatten(logs.observations_at(logs.offsets, run.device))
-        return critic.values(firsts, torch.zeros_like(levels[0]).long()), *tables, levels
+    def _regression(self, trainer: Trainer) -> Regression:
+        recipe = self._recipe
+        if self._run.count < tuned.LEAST_REGRESSED or not recipe.stages or not self._entries:
+            raise Unusable("the logs are too small to test one")
+        if self._rewards is None:
+            self._rewards = Regression(self.sample, self.sample.data.rewards, trainer, recipe.effort, recipe.folds)
+            self._rewards.fit(recipe.stages, thorough=True)
+        return self._rewards
 
-    def _agreed(self, value: Tensor) -> Tensor:
-        """Processes on different hardware learn slightly different networks, yet must decide alike."""
-        return self._run.total(value) / self._run.group.size
-
-    def _agreed_simulation(self, simulation: Simulation) -> Simulation:
-        outside = Outside(*(self._agreed(getattr(simulation.outside, each.name)) for each in fields(Outside)))
-        gaps, survival, deviation = map(self._agreed, (simulation.gaps, simulation.survival, simulation.deviation))
-        return Simulation(gaps, survival, deviation, outside)
-
-
-def _rough_error(critic: Critic, data: Transitions, terms: Tensor, stride: float) -> float:
-    """The standard error that the logs leave, if their steps were independent. `terms` are one step's in `stride`."""
-    first = data.steps == 0
-    starts = critic.values(data.states[first], data.steps[first])
-    return float((starts.var() / len(starts) + terms.square().sum() * stride).sqrt())
+    def _networks(self, trainer: Trainer) -> World:
+        if "network" not in self._recipe.models:
+            raise Unusable("the states do not repeat")
+        if self._world is None:
+            recipe, sample, data, generator = self._recipe, self.sample, self.sample.data, self._run.generator("ratios")
+            model, rewards = fit_dynamics(sample, trainer, recipe.effort, recipe.folds, self._given), None
+            missed = data.rewards - model.mean_rewards(data)
+            if missed.var() > tuned.MISSED_REWARDS * data.rewards.var() > 0:
+                rewards = Regression(sample, missed, trainer, recipe.effort, recipe.folds).fit(
+                    recipe.stages, thorough=False
+                )
+            levels, shares = self._emphasis
+            rows = torch.randperm(len(data), generator=generator, device="cpu")[:_RATIO_STEPS]
+            ratios = Ratios(model.hidden(data.select(rows)), (shares[rows] / shares[rows].sum()).to(self._run.device))
+            self._world = World(sample, model, rewards if rewards and rewards.kept else None, ratios, levels, shares)
+        return self._world

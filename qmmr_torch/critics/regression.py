@@ -1,72 +1,156 @@
-"""Fitted-Q evaluation: a ridge regression of Q in each level's features, from the last level to the first."""
+"""A critic by regression on real steps: the mean reward of a pair, or what a model's mean misses of it.
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+Three learners run in turn, each on what the earlier ones leave unexplained on rows that they were not fitted to. One
+that explains nothing more is dropped.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import accumulate, pairwise
 
 import torch
 from torch import Tensor
 
-from qmmr_torch import tuned
-from qmmr_torch.discriminators.ridge import Ridge
-from qmmr_torch.levels.levels import Level, Levels
-from qmmr_torch.solvers.method import Method
+from qmmr_torch.critics.additive import Additive, Columns
+from qmmr_torch.critics.pair_network import PairNetwork
+from qmmr_torch.critics.protocol import Values, offered_at
+from qmmr_torch.critics.trees import Trees
+from qmmr_torch.encoding.encoder import flatten
+from qmmr_torch.levels.levels import Level
+from qmmr_torch.models.transitions import Pairs, Sample
+from qmmr_torch.networks.folds import parts_of
+from qmmr_torch.networks.training import Objective, Plan, Trainer, signature_of
+from qmmr_torch.tuned import learned as tuned
+
+STAGES = ("additive", "network", "trees")
+_MOST_BY_ACTION, _BLOCK_PAIRS = 8, 2**15
+
+_Stage = Callable[[Tensor, Pairs], Tensor]  # from the encoded actions and states of pairs
 
 
-@dataclass(frozen=True)
-class Fit:
-    """One level of fitted-Q evaluation: `targets` r + γV(s′) and `fitted` Q are [k, P]; `values` V is [m, P]."""
+class Regression:
+    """Of `targets` [N] on the sample's pairs, at the steps where rewards vary.
 
-    level: Level
-    system: Ridge
-    targets: Tensor
-    fitted: Tensor
-    values: Tensor
-    coefficients: Tensor
-    fitted_cut: Tensor  # what brings `fitted` within the possible returns
-    value_cut: Tensor  # likewise for `values`
-    surprise: Tensor | None  # [k, P], where some were truncated in an unknown state: the rest's V(s′) less its fit
-
-
-def backward(
-    run: Levels, method: Method, weights: Tensor | None = None, rewards: Callable[[Level], Tensor] | None = None
-) -> Iterator[Fit]:
-    """Fit the levels from the last to the first. Where `weights` are judged, each is fitted to possible values only.
-
-    For one policy, `rewards` may give [k, C] columns in place of a level's own.
+    Attributes:
+        kept: the names of the learners that explained something.
+        error: the root mean square of what they leave.
     """
-    following = None
-    for step in reversed(range(len(run))):
-        level = run[step]
-        features = method.functions(level, weights).features
-        earned = level.rewards[:, None] if rewards is None else rewards(level)
-        if following is None:
-            following = run.zeros(len(run.episodes), max(len(run.targets), earned.shape[1]))
-        future, surprise = following[level.episodes], None
-        if unfinished := run.unfinished(level):
-            known, lost = unfinished
-            coefficients, constant = method.critic(features.select(known)).regress(future[known], tuned.RIDGE_STEPS)
-            usual = features.at_logged(coefficients) + constant
-            future[lost], surprise = usual[lost], torch.zeros_like(future)
-            surprise[known] = (future - usual)[known]
-        system, targets = method.critic(features), earned + run.discount * future
-        coefficients, constant = system.regress(targets, tuned.RIDGE_STEPS)
-        fitted, values = features.at_logged(coefficients) + constant, features.at_target(coefficients) + constant
-        fitted_cut, value_cut = (0 * fitted, 0 * values) if weights is None else cuts(level, fitted, values, [step])
-        following[level.owners] = values + value_cut
-        yield Fit(level, system, targets, fitted, values, coefficients, fitted_cut, value_cut, surprise)
 
+    def __init__(self, sample: Sample, targets: Tensor, trainer: Trainer, effort: float, folds: int) -> None:
+        self._sample, self._trainer, self._effort, self._folds, data = sample, trainer, effort, folds, sample.data
+        steps = data.steps * (not sample.run.pooled)
+        ends = (
+            data.rewards.new_zeros(int(steps.max()) + 1).scatter_reduce(
+                0, steps, data.rewards, kind, include_self=False
+            )
+            for kind in ("amin", "amax")
+        )
+        self._varies = torch.ne(*ends) | (int(steps.max()) == 0)
+        rows = self._varies[steps].nonzero()[:, 0].cpu()
+        rows = rows[
+            torch.randperm(len(rows), generator=sample.run.generator("regression"), device="cpu")[
+                : tuned.REGRESSED_STEPS
+            ]
+        ]
+        self._pairs, self._weights, self._left = data.select(rows), sample.weights[rows], targets[rows]
+        self._shares = (self._weights / self._weights.sum()).to(targets.device)
+        self._mean = self._shares @ self._left
+        self._left = self._left - self._mean
+        self._stages: list[tuple[_Stage, Tensor]] = []
+        self.kept: list[str] = []
 
-def cuts(level: Level, fitted: Tensor, values: Tensor, steps: Sequence[int]) -> tuple[Tensor, Tensor]:
-    """What to add to Q [k, C] and V [m, C] to keep Q possible at `steps`: one step, or one for each column.
+    @property
+    def error(self) -> float:
+        return float((self._shares @ self._left.square()).sqrt())
 
-    The actions that were not logged are cut together, as their mean. With two actions that is exact.
-    """
-    low, high = values.new_tensor([level.run.values_from(step) for step in steps]).T
-    chances, logged = torch.zeros_like(values), torch.zeros_like(values)
-    logged[: len(fitted)] = fitted
-    if level.mixes[0].exact:
-        taken = level.run.action_space.index(level.actions)[:, None]
-        chances[: len(fitted)] = torch.cat([mix.probabilities.gather(1, taken) for mix in level.mixes], 1)
-    logged_cut, others = logged.clamp(low, high) - logged, values - chances * logged
-    others_cut = others.clamp(low * (1 - chances), high * (1 - chances)) - others
-    return logged_cut[: len(fitted)], chances * logged_cut + others_cut
+    def fit(self, stages: tuple[str, ...], thorough: bool) -> "Regression":
+        """Unless `thorough`, the first learner that explains nothing is the last to be tried."""
+        run = self._sample.run
+        if len(self._pairs) < tuned.LEAST_REGRESSED or len(self._pairs.parts.unique()) < 8:
+            return self
+        inputs = self._inputs(self._pairs)
+        for name in stages:
+            if not (unit := self.error) > 1e-9 * abs(float(self._mean)):
+                break
+            stage = getattr(self, f"_{name}")(inputs, (self._left / unit).float())
+            found = stage(inputs, self._pairs).double().nan_to_num(0.0)
+            products = self._shares * found * self._left
+            evidence = float(run.total((products.sum() / products.norm()).nan_to_num(0.0))) / run.group.size
+            if evidence > tuned.STAGE_EVIDENCE:
+                size = (products.sum() / (self._shares @ found.square())).clamp(max=1.5 * unit)
+                self._left, self.kept = self._left - size * found, [*self.kept, name]
+                self._stages.append((stage, size))
+            elif not thorough:
+                break
+        return self
+
+    def __call__(self, pairs: Pairs) -> Tensor:
+        """[B, 1 + learners]: the mean, and what each learner adds."""
+        found = []
+        for first in range(0, max(len(pairs), 1), _BLOCK_PAIRS):
+            block = pairs.select(slice(first, first + _BLOCK_PAIRS))
+            inputs = self._inputs(block)
+            found.append(
+                torch.stack(
+                    [
+                        self._mean.expand(len(block)),
+                        *(size * stage(inputs, block).double() for stage, size in self._stages),
+                    ],
+                    1,
+                )
+            )
+        return torch.cat(found) * self._varies[pairs.steps.clamp(max=len(self._varies) - 1), None]
+
+    def at(self, level: Level) -> Values:
+        (actions, shares), count = offered_at(level), len(level.actions)
+        logged = (torch.arange(len(shares), device=level.device) < count).to(shares)
+        rows, choices = torch.cat([logged[:, None], shares], 1).T.nonzero().T.flip(0)
+        steps, parts = torch.full_like(rows, level.step), parts_of(level.run, level.owners)[rows.cpu()]
+        values = self(Pairs(flatten(level.observations)[rows], actions[rows, choices], steps, parts))
+        parts = values[count:] * shares[rows[count:], choices[count:] - 1, None]
+        return Values(
+            values[:count],
+            values.new_zeros(len(shares), values.shape[1]).index_put_((rows[count:],), parts, accumulate=True),
+        )
+
+    def _inputs(self, pairs: Pairs) -> Tensor:
+        return torch.cat([self._sample.actions(pairs.actions), self._sample.states(pairs.states)], 1)
+
+    def _additive(self, inputs: Tensor, targets: Tensor) -> _Stage:
+        actions, states = self._sample.actions, self._sample.states
+        ends = accumulate(states.groups, initial=actions.width + len(states.bins))
+        codes, few = [range(*each) for each in pairwise(ends)], actions.width <= _MOST_BY_ACTION
+        # Of two actions, one column tells all.
+        telling = list(range(actions.one_hot and actions.width == 2, actions.width)) if few else []
+        codes += [range(actions.width)] if actions.one_hot and not few else []
+        columns = Columns(
+            list(range(actions.width * actions.one_hot, actions.width + len(states.bins))), codes, telling
+        )
+        parts = self._pairs.parts.to(inputs.device)
+        additive = Additive(inputs, columns, targets, self._weights.to(inputs.device), parts)
+        return lambda inputs, pairs: additive(inputs, pairs.parts)
+
+    def _network(self, inputs: Tensor, targets: Tensor) -> _Stage:
+        run, actions = self._sample.run, self._sample.actions
+        updates = min(max(len(inputs) ** 0.5 * tuned.REWARD_UPDATES, 120), 600) * self._effort
+        plan = replace(Plan(*tuned.REWARD_NETWORK), updates=max(round(updates), 12), folds=self._folds)
+        network = PairNetwork(self._sample.states.width, actions, plan, run.generator("reward network"), run.device)
+        table = network.table(inputs[:, actions.width :], self._pairs.actions)
+
+        def losses(rows: Tensor) -> Tensor:
+            return (network.on_rows(*table, rows) - targets[rows]).square().mean(1, keepdim=True) / 2
+
+        sparsity, signature = (
+            tuned.REWARD_SPARSITY / len(inputs) ** 0.5 * table[0].std(0),
+            signature_of(inputs, targets),
+        )
+        objective = Objective(
+            lambda rows: losses(rows).sum(), losses, self._weights, self._pairs.parts, signature, sparsity
+        )
+        self._trainer.train("reward network", [network.network], objective, plan)
+        return lambda inputs, pairs: network(inputs[:, actions.width :], pairs.actions[:, None], pairs.parts)[:, 0]
+
+    def _trees(self, inputs: Tensor, targets: Tensor) -> _Stage:
+        width = self._sample.actions.width + len(self._sample.states.bins)
+        trees = Trees(inputs[:, :width], targets, self._weights, self._pairs.parts, self._folds)
+        return lambda inputs, pairs: trees(inputs[:, :width], pairs.parts)

@@ -1,4 +1,4 @@
-"""The critic asks again for each level's class, so its features are kept if they fit, or else its Gram matrix."""
+"""The backward regression asks again for each level's class, so its features or else its Gram matrix are kept."""
 
 from collections.abc import Callable
 from typing import Any
@@ -15,6 +15,12 @@ class Cache:
 
     def __init__(self) -> None:
         self._kept: dict[int, Functions | dict[Any, Any]] = {}
+
+    def only(self, make: Callable[[], Functions]) -> Functions:
+        """The one class of levels that are all alike."""
+        kept = self._kept.get(-1)
+        self._kept[-1] = functions = kept if isinstance(kept, Functions) else make()
+        return functions
 
     def get(self, level: Level, make: Callable[[], Functions]) -> Functions:
         kept = self._kept.get(level.step)

@@ -39,11 +39,3 @@ class Cells(Features):
 
     def select(self, rows: Tensor) -> "Cells":
         return Cells(self.level, self.size, self.taken[rows], self._offered, self._among(rows))
-
-    def transition(self, rows: Tensor, successors: Tensor, policy: int) -> Tensor:
-        following = self._offered[policy][successors]
-        places = torch.stack([following.flatten(), self.taken[rows, None].expand_as(following).flatten()])
-        values = self._probabilities[policy][successors] / self.level.count
-        values = (values if self.emphasis is None else values * self.emphasis[rows, None]).flatten()
-        shape = (self.size, self.size)
-        return torch.sparse_coo_tensor(places, values, shape, device=values.device, check_invariants=False).coalesce()

@@ -56,13 +56,6 @@ class Features(ABC):
     def select(self, rows: Tensor) -> "Features":
         """The features of some of the logged pairs."""
 
-    @abstractmethod
-    def transition(self, rows: Tensor, successors: Tensor, policy: int) -> Tensor:
-        """[d, d], maybe sparse: the sum of φ(s', π) φ(s, a)ᵀ / n over logged `rows` and the states they led to.
-
-        Each row counts by its emphasis.
-        """
-
     def focus(self, emphasis: Tensor) -> None:
         """Emphasize the pairs that the last level weighted. Call this before anything is computed."""
         self.emphasis, self.focused = emphasis, True
@@ -146,17 +139,6 @@ class Dense(Features):
         kept = self._logged.kept
         return kept[0][1][rows] if len(kept) == 1 == len(self._logged.slices) else self.logged_block(rows)
 
-    def transition(self, rows: Tensor, successors: Tensor, policy: int) -> Tensor:
-        following = torch.full((self.rows,), -1, dtype=torch.int64, device="cpu").index_copy(0, rows, successors)
-
-        def product(part: slice, block: Tensor) -> Tensor:
-            goes_on = (following[part] >= 0).to(block.device)
-            if self.emphasis is not None:
-                goes_on = (goes_on * self.emphasis[part]).to(block.dtype)
-            return (self.expected_block(following[part].clamp(min=0))[policy] * goes_on[:, None]).T @ block
-
-        return self._mean(product(part, block) for part, block in self._logged)
-
     @property
     def covariance(self) -> Tensor:
         """[d, d], the Gram matrix (Φ − mean)ᵀ(Φ − mean) / n. Centering first keeps float32 products accurate."""
@@ -169,12 +151,18 @@ class Dense(Features):
             self.memo["covariance"] = self._mean(map(_gram, centered))
         return self.memo["covariance"]
 
-    def widened(self) -> "Dense":
-        """The same features, with their products in the run's widest type."""
-        wide, logged, expected = self.level.wide, self.logged_block, self.expected_block
-        return Dense(
-            self.level, self.size, wide, lambda rows: logged(rows).to(wide), lambda rows: expected(rows).to(wide)
+    def extended(self, logged: Tensor, expected: Tensor) -> "Dense":
+        """These features followed by a few given columns, [k, C] and [m, C]. Call this before anything is computed."""
+        logged, expected = logged.to(self.dtype), expected.to(self.dtype)[None]
+        longer = Dense(
+            self.level,
+            self.size + logged.shape[1],
+            self.dtype,
+            lambda rows: torch.cat([self.logged_block(rows), logged[rows]], 1),
+            lambda rows: torch.cat([self.expected_block(rows), expected[:, rows]], 2),
         )
+        longer.emphasis, longer.focused = self.emphasis, self.focused
+        return longer
 
     def beside(self, other: "Dense") -> "Dense":
         """These features followed by `other`'s, with no product computed twice."""

@@ -10,8 +10,8 @@ from torch import Tensor, nn
 
 from qmmr_torch import tuned
 from qmmr_torch.data.spaces import Observations
-from qmmr_torch.discriminators.encoding import action_columns, frozen_body, state_columns
-from qmmr_torch.discriminators.items import item_codes, look_up
+from qmmr_torch.encoding.columns import action_columns, frozen_body, state_columns
+from qmmr_torch.encoding.items import item_codes, look_up
 from qmmr_torch.levels.levels import Level
 
 

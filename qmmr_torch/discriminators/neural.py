@@ -2,22 +2,22 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from qmmr_torch import tuned
 from qmmr_torch.discriminators.ascent import follow
-from qmmr_torch.discriminators.encoding import listed_states
 from qmmr_torch.discriminators.features import Dense, Rows
 from qmmr_torch.discriminators.inputs import Inputs
-from qmmr_torch.discriminators.items import checked_features
 from qmmr_torch.discriminators.layers import OTHER_SCALES, Scales
 from qmmr_torch.discriminators.protocol import Discriminator, Functions, value_span
 from qmmr_torch.discriminators.skips import Skips
 from qmmr_torch.discriminators.training import gap_gradient
-from qmmr_torch.discriminators.units import UnitFeatures
+from qmmr_torch.discriminators.units import unit_features
+from qmmr_torch.encoding.columns import listed_states
+from qmmr_torch.encoding.items import checked_features
 from qmmr_torch.errors import InputError
 from qmmr_torch.levels.levels import Level
 from qmmr_torch.levels.settings import check_count
@@ -34,9 +34,8 @@ class Neural(Discriminator):
 
     `body` maps a batch of observations, as logged, to [batch, features] that take their place. It is not changed.
 
-    By default a model of the dynamics and a value network for the target are learned from the logs, and that network's
-    Q-function joins the class. With `trained_units` above 0, the last layer also responds on those networks' hidden
-    units. `value_network=False` gives the quick class, without them.
+    By default, critics are learned from the logs first, and their estimates of the target's Q-function join φ.
+    `value_network=False` gives the quick class, without them.
 
     `action_features` is an array [actions, d], or a `.npy` file of one, with a row for each discrete action in the
     order of their codes. Actions with similar rows then share what the logs show.
@@ -48,6 +47,8 @@ class Neural(Discriminator):
     body: nn.Module | None = field(default=None, compare=False)
     value_network: bool = True
     action_features: Any = field(default=None, compare=False)
+    varies = True
+    recipe: ClassVar[dict[str, Any]] = {}  # changes to the critics' `Recipe`, for an ablation
 
     def __post_init__(self) -> None:
         check_count("units", self.units, high=16_384)
@@ -84,7 +85,7 @@ class Neural(Discriminator):
         layer = scaled.layer(count)
         frozen = layer.units(inputs, layer.draw(level, "frozen"))
         skips = Skips.of(level, inputs, math.ceil(tuned.INDICATORS_A_UNIT * self.units))
-        features, span = UnitFeatures(level, frozen, skips, scaled.sizes(skips.parts)), value_span(level)
+        features, span = unit_features(level, frozen, skips, scaled.sizes(skips.parts)), value_span(level)
         return _Network(features, radius=span, constant=span, settings=self, inputs=inputs, scales=scaled)
 
     def _scales(self, level: Level, logs: Tensor | None) -> Scales:

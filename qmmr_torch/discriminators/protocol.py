@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from qmmr_torch.discriminators.features import Features
-from qmmr_torch.errors import InputError
 from qmmr_torch.levels.levels import Level
 
 
@@ -46,6 +45,7 @@ class Discriminator(ABC):
     trains = False  # whether `Functions.trained` does anything
     ball = True  # whether θ ranges over a Euclidean ball
     shardable = True  # whether processes with different episodes get the same features
+    varies = False  # whether two levels with the same data get different classes
 
     @abstractmethod
     def at(self, level: Level, scales: Tensor | None = None) -> Functions:
@@ -63,13 +63,11 @@ class Discriminator(ABC):
         """A class with the same scales and `factor` times the features, if it can be had, and nothing to train."""
         return self
 
-    def pooled(self) -> "Discriminator":
-        """The class for the steps of all levels together."""
-        return self.resized(2)
-
 
 class ByLevel(Discriminator):
     """A list with one discriminator a level."""
+
+    varies = True
 
     def __init__(self, discriminators: Sequence[Discriminator]) -> None:
         self.discriminators = list(discriminators)
@@ -79,9 +77,6 @@ class ByLevel(Discriminator):
 
     def at(self, level: Level, scales: Tensor | None = None) -> Functions:
         return self.discriminators[level.step].at(level)
-
-    def pooled(self) -> Discriminator:
-        raise InputError("stationary=True pools the levels, so it takes one discriminator and not a list of them.")
 
 
 def value_span(level: Level) -> float:

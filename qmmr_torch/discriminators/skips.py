@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from qmmr_torch import tuned
-from qmmr_torch.discriminators.encoding import TABLE, action_columns, listed_states, state_numbers
 from qmmr_torch.discriminators.features import Rows
 from qmmr_torch.discriminators.inputs import Inputs
+from qmmr_torch.encoding.columns import TABLE, action_columns, listed_states, state_numbers
 from qmmr_torch.levels.levels import Level
 
 _KEPT_ENTRIES = 2**23  # over all levels

@@ -13,23 +13,21 @@ from qmmr_torch.levels.levels import Level
 
 @dataclass(frozen=True)
 class Units:
-    """The tensors of several levels may be stacked, on an axis before that of the rows."""
-
     inputs: Inputs
     parameters: Tensor  # [D + E + 1, units]: ω, ν and b
     amplitudes: Tensor  # [units]
 
     def logged(self, rows: Rows) -> Tensor:
         """[rows, units]."""
-        return (self.inputs.pairs[..., rows, :] @ self.parameters).cos() * self.amplitudes
+        return (self.inputs.pairs[rows] @ self.parameters).cos() * self.amplitudes
 
     def expected(self, rows: Rows) -> Tensor:
         """[P, rows, units]."""
-        inputs, affine = self.inputs, torch.addmm if self.parameters.dim() == 2 else torch.baddbmm
+        inputs = self.inputs
         on_states, on_actions, phases = self.parameters.split([inputs.states.shape[-1], inputs.taken.shape[-1], 1], -2)
         angles, probabilities = (
-            affine(phases, inputs.states[..., rows, :], on_states),
-            inputs.probabilities[..., rows, :],
+            torch.addmm(phases, inputs.states[rows], on_states),
+            inputs.probabilities[:, rows],
         )
         if inputs.exact:
             # cos(u + v) = cos u cos v − sin u sin v, so the cosines do not grow with the number of actions.
@@ -39,26 +37,17 @@ class Units:
         means = angles.new_zeros(len(inputs.offered), *angles.shape)
         for policy, codes in enumerate(inputs.offered):
             total = means[policy]
-            for code, share in zip(codes[..., rows, :, :].unbind(-2), probabilities[policy].unbind(-1), strict=True):
-                total.addcmul_(affine(angles, code, on_actions).cos_(), share[..., None])
+            for code, share in zip(codes[rows].unbind(1), probabilities[policy].unbind(-1), strict=True):
+                total.addcmul_(torch.addmm(angles, code, on_actions).cos_(), share[..., None])
         return means * self.amplitudes
 
 
-class UnitFeatures(Dense):
+def unit_features(level: Level, units: Units, skips: Skips, sizes: Tensor) -> Dense:
     """A layer of units, followed by the `skips` at their `sizes`."""
-
-    def __init__(self, level: Level, units: Units, skips: Skips, sizes: Tensor) -> None:
-        def logged(rows: Rows, values: Tensor | None = None) -> Tensor:
-            return torch.cat([units.logged(rows) if values is None else values[rows], skips.logged(rows) * sizes], 1)
-
-        def expected(rows: Rows, values: Tensor | None = None) -> Tensor:
-            own = units.expected(rows) if values is None else values[:, rows]
-            return torch.cat([own, skips.expected(rows) * sizes], 2)
-
-        super().__init__(level, len(units.amplitudes) + len(sizes), torch.float32, logged, expected)
-        self.units, self._joiners = units, (logged, expected)
-
-    def fill(self, logged: Tensor, expected: Tensor) -> None:
-        """Take the units' values from here. They may have more rows than the level."""
-        for blocks, join, values in zip((self._logged, self._expected), self._joiners, (logged, expected), strict=True):
-            blocks.kept = [(rows, join(rows, values)) for rows in blocks.slices]
+    return Dense(
+        level,
+        len(units.amplitudes) + len(sizes),
+        torch.float32,
+        lambda rows: torch.cat([units.logged(rows), skips.logged(rows) * sizes], 1),
+        lambda rows: torch.cat([units.expected(rows), skips.expected(rows) * sizes], 2),
+    )

@@ -3,13 +3,15 @@
 import math
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass, field, fields, is_dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from qmmr_torch.data.episodes import Episodes
+from qmmr_torch.data.recoding import with_few_action_codes
 from qmmr_torch.data.spaces import leaves
 from qmmr_torch.discriminators.kernel import Kernel
 from qmmr_torch.discriminators.neural import Neural
@@ -20,45 +22,56 @@ from qmmr_torch.levels.augmenting import prepared
 from qmmr_torch.levels.devices import resolve_device
 from qmmr_torch.levels.group import Group
 from qmmr_torch.levels.levels import Levels
+from qmmr_torch.levels.pooling import PooledLevels
 from qmmr_torch.levels.settings import MAX_HORIZON, check_count, check_horizon, check_number
 from qmmr_torch.levels.streams import Streams
 from qmmr_torch.observers import Observer
 from qmmr_torch.policies.target import Target
 from qmmr_torch.results.result import by_step
 from qmmr_torch.solvers.method import Method
+from qmmr_torch.solvers.projected_gradient import ProjectedGradient
 from qmmr_torch.solvers.protocol import Solver
 
 _NEGLIGIBLE = 1e-6  # an endless return stops where the discount has fallen to this
 _MOST_WEIGHTS = 2**31
+_MOST_EMPTY, _SPARSEST = 2**28, 100  # a larger table of weights must have a logged step for one place in so many
+_NEURAL_PAIRS, _OTHER_PAIRS = 2**19, 2**25  # that pooled levels weight in all; only Neural draws new features for each
 
 
 @dataclass(frozen=True)
 class Request:
     """See `evaluate` for the meaning of each."""
 
-    horizon: int | None
-    discount: float
-    confidence: float
-    reward_range: tuple[float, float] | None
-    discriminator: Discriminator | Sequence[Discriminator]
-    solver: Solver
-    stationary: bool
-    seed: int
-    device: str | torch.device
-    log_dir: str | os.PathLike[str] | None
-    checkpoint: str | os.PathLike[str] | None
-    distributed: bool
-    observers: Sequence[Observer]
+    horizon: int | None = None
+    discount: float = 1.0
+    confidence: float = 0.95
+    reward_range: tuple[float, float] | None = None
+    discriminator: Discriminator | Sequence[Discriminator] = field(default_factory=Neural)
+    solver: Solver = field(default_factory=ProjectedGradient)
+    stationary: bool = False
+    seed: int = 0
+    device: str | torch.device = "auto"
+    log_dir: str | os.PathLike[str] | None = None
+    checkpoint: str | os.PathLike[str] | None = None
+    distributed: bool = False
+    observers: Sequence[Observer] = ()
     history: int = 0
     signals: Mapping[str, Any] | None = None
     distribution: bool = False
+    effort: float = 1.0
+    minimize: bool = False
+    return_range: tuple[float, float] | None = None
+    by: str | None = None
 
     def __post_init__(self) -> None:
         check_number("discount", self.discount, 0, 1)
         check_number("confidence", self.confidence, 0, 1, open_low=True, open_high=True)
         check_count("seed", self.seed, low=0)
         check_count("history", self.history, low=0)
-        for name in ("stationary", "distributed", "distribution"):
+        check_number("effort", self.effort, 0, 1000, open_low=True)
+        if self.return_range is not None:
+            _checked_range("return_range", self.return_range, finite=False)
+        for name in ("stationary", "distributed", "distribution", "minimize"):
             if getattr(self, name) not in (True, False):
                 raise InputError(f"{name} must be True or False, not {getattr(self, name)!r}.")
         signals = {} if self.signals is None else self.signals
@@ -66,31 +79,47 @@ class Request:
             raise InputError("signals must be a dict by name, such as signals={'cost': values}, with a value a step.")
         if not isinstance(self.solver, Solver):
             raise InputError(f"solver must be an instance such as ProjectedGradient() or Exact(), not {self.solver!r}.")
-        if self.stationary and self.checkpoint is not None:
-            raise InputError("stationary=True solves all levels from one pass, so it has no levels for a checkpoint.")
 
-    def levels(self, episodes: Episodes, policies: Sequence[object]) -> Levels:
+    @property
+    def with_critics(self) -> Neural | None:
+        """The discriminator, if critics are to join it. They read later steps, as no solver but the default may."""
+        neural, automatic = self.discriminator, isinstance(self.solver, ProjectedGradient) and self.solver.automatic
+        return neural if isinstance(neural, Neural) and neural.value_network and automatic else None
+
+    @cached_property
+    def group(self) -> Group:
+        device = resolve_device(self.device)
+        return Group.join(device) if self.distributed else Group(device)
+
+    def checked(self, episodes: Episodes) -> Episodes:
+        """The episodes, with their actions numbered from 0 if they were ids."""
         if not isinstance(episodes, Episodes):
             raise InputError(
                 f"episodes must be Episodes, not a {type(episodes).__name__}. "
                 "Make them with qmmr_torch.load, collect or Episodes.from_transitions."
             )
-        device = resolve_device(self.device)
-        group = Group.join(device) if self.distributed else Group(device)
-        device = group.device
+        group = self.group
         if group.count(not len(episodes)):
             raise InputError("There are no episodes." if group.size == 1 else "One of the processes has no episodes.")
         for name in ("weights", "clusters"):
             if group.count(getattr(episodes, name) is not None) not in (0, group.size):
                 raise InputError(f"Only some of the processes' episodes have {name}. Give them to every shard or none.")
+        described = getattr(self.discriminator, "action_features", None) is not None
+        return episodes if group.size > 1 or described else with_few_action_codes(episodes)
+
+    def levels(self, episodes: Episodes, policy: object) -> Levels:
+        group = self.group
         masks = isinstance(self.discriminator, Neural | Tabular | Kernel)  # a user's own features expect the logs' form
-        pairs = [prepared(episodes, policy, self.history, masks, group) for policy in policies]
-        episodes = pairs[0][0]
-        targets = [Target(policy, episodes, seed=int(self.seed), device=device) for _, policy in pairs]
+        episodes, bound = prepared(episodes, policy, self.history, masks, group)
+        target = Target(bound, episodes, seed=int(self.seed), device=group.device)
         horizon, rewards = self._horizon(episodes, group), self._reward_range(episodes, group)
         first = int(group.gather(torch.tensor(len(episodes), device="cpu"))[: group.rank].sum())
-        streams = Streams(int(self.seed), first)
-        run = Levels(episodes, targets, horizon, float(self.discount), rewards, group=group, streams=streams)
+        data, placed = (episodes, [target], horizon, float(self.discount), rewards), Streams(int(self.seed), first)
+        if not self.stationary:
+            run = Levels(*data, group=group, streams=placed)
+        else:
+            work = _NEURAL_PAIRS * self.effort if isinstance(self.discriminator, Neural) else _OTHER_PAIRS
+            run = PooledLevels(*data, work=int(work), group=group, streams=placed)
         if group.size > 1:
             spaces = (run.action_space, *leaves(episodes.observation_space))
             sizes = group.gather(
@@ -99,6 +128,13 @@ class Request:
             if not bool((sizes == sizes[0]).all()):
                 raise InputError("The processes' episodes have different spaces. Give every shard the same ones.")
         return run
+
+    def limits(self, run: Levels) -> tuple[float, float]:
+        """Where the estimate must lie: in the declared range, or for the default on the rewards' side of 0."""
+        if self.return_range is not None:
+            return float(self.return_range[0]), float(self.return_range[1])
+        least, most = run.reward_range if self.with_critics else (-1.0, 1.0)
+        return 0.0 if least >= 0 else -math.inf, 0.0 if most <= 0 else math.inf
 
     def signal_values(self, run: Levels) -> dict[str, Tensor]:
         """Each signal's values, checked, in float64 and in the episodes' row order."""
@@ -129,7 +165,6 @@ class Request:
                 "Tabular and Kernel are built from logged pairs, which do not travel between processes. "
                 "Use Neural, Linear or Finite."
             )
-        discriminator = discriminator.pooled() if self.stationary else discriminator
         self.solver.check(discriminator)
         return Method(discriminator, self.solver)
 
@@ -145,6 +180,8 @@ class Request:
             "solver": _describe(self.solver),
             "stationary": bool(self.stationary),
             "history": int(self.history),
+            "effort": float(self.effort),
+            "return_range": None if self.return_range is None else list(map(float, self.return_range)),
             "seed": run.seed,
             "device": str(run.device),
             "processes": run.group.size,
@@ -158,6 +195,18 @@ class Request:
                 raise InputError(f"discount={self.discount} is too close to 1 for an endless return. Give a horizon.")
         truncated = 0 if self.stationary else group.count(int((~episodes.terminated).sum()))
         horizon = check_horizon(horizon, longest, truncated)
+        cells, steps = horizon * group.count(len(episodes)), group.count(episodes.steps)
+        if not self.stationary and cells > max(_MOST_EMPTY, _SPARSEST * steps):
+            usual = max(1, int(episodes.lengths.double().quantile(0.999, interpolation="lower")))
+            cause = (
+                f"{episodes.episode_name(int(episodes.lengths.argmax()))} has {longest:,} steps"
+                if horizon <= longest
+                else f"horizon={horizon}"
+            )
+            raise InputError(
+                f"A weight for each episode at each step would make {cells:,} weights for only {steps:,} logged steps, "
+                f"because {cause}. Nearly all episodes end within {usual:,} steps: pass horizon={usual}."
+            )
         if horizon * len(episodes) > _MOST_WEIGHTS:
             raise InputError(
                 f"{horizon:,} steps of {len(episodes):,} episodes are past the limit of {_MOST_WEIGHTS:,} weights."
@@ -169,12 +218,7 @@ class Request:
         least, most = float(extremes.min()), float(extremes.max())
         if self.reward_range is None:
             return least, most
-        try:
-            low, high = self.reward_range
-        except (TypeError, ValueError) as error:
-            raise InputError(f"reward_range must be (lowest, highest), not {self.reward_range!r}.") from error
-        check_number("reward_range's lowest", low, -math.inf, math.inf)
-        check_number("reward_range's highest", high, low, math.inf)
+        low, high = _checked_range("reward_range", self.reward_range)
         slack = 1e-6 * max(abs(low), abs(high))  # rewards are often logged in float32
         if least < low - slack or most > high + slack:
             row = int(episodes.rewards.argmin() if least < low - slack else episodes.rewards.argmax())
@@ -182,6 +226,18 @@ class Request:
                 f"reward_range is ({low:g}, {high:g}), but the reward at row {row} is {float(episodes.rewards[row]):g}."
             )
         return float(low), float(high)
+
+
+def _checked_range(name: str, given: Any, finite: bool = True) -> tuple[float, float]:
+    try:
+        low, high = given
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be (lowest, highest), not {given!r}.") from error
+    if finite or low != -math.inf:
+        check_number(f"{name}'s lowest", low, -math.inf, math.inf)
+    if finite or high != math.inf:
+        check_number(f"{name}'s highest", high, low, math.inf)
+    return low, high
 
 
 def _describe(value: object) -> str:

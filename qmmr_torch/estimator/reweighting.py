@@ -2,38 +2,50 @@
 
 from collections.abc import Callable
 
+import torch
+from torch import Tensor
+
 from qmmr_torch.estimator.checkpoints import Checkpoint
-from qmmr_torch.estimator.correction import Correction, corrected
+from qmmr_torch.estimator.moments import Moments
 from qmmr_torch.levels.levels import Levels
 from qmmr_torch.solvers.method import Method
 from qmmr_torch.solvers.protocol import Solution
-from qmmr_torch.solvers.trace import Trace
+from qmmr_torch.solvers.trace import Solved, Trace
 
-Report = Callable[[Trace, int, Solution | None], None]
+Report = Callable[[Trace, int, Solution], None]
 
 
 def reweight(
-    run: Levels, method: Method, corrections: list[Correction | None], checkpoint: Checkpoint | None, report: Report
-) -> tuple[Trace, Trace]:
-    """Algorithm 1: level by level, weights on the logged pairs that match the last level's weights followed by π.
+    run: Levels,
+    method: Method,
+    starts: Tensor,
+    moments: Moments | None = None,
+    checkpoint: Checkpoint | None = None,
+    report: Report | None = None,
+) -> Trace:
+    """Level by level, weights on the logged pairs that match the last level's weights followed by π.
 
-    Returns the final weights, and the plain ones from which each policy's correction made them, if it has one.
+    `starts` [episodes, 1] is w_0. With `moments`, the critics' Q-functions join each level's class.
     """
-    plain = Trace.empty(run, run.count, run.horizon)
-    trace = Trace.empty(run, run.count, run.horizon) if any(corrections) else plain
-    previous = run.start_weights()
+    trace, episodes = Trace.empty(run), torch.arange(len(run.episodes), device="cpu")
+    arriving = run.zeros(run.slot_count, 1)
+    arriving[run.slots(episodes, episodes * 0)] = starts
     for level in run:
-        functions = method.functions(level, plain.weights)
-        problem = method.solver.pose(level, previous[level.owners])
+        previous = arriving[level.slots]
+        functions = method.functions(level, previous)
+        if moments:
+            functions = moments.joined(level, functions, previous)
+        problem = method.solver.pose(level, previous)
         solution = checkpoint.load(problem, functions.features) if checkpoint else None
         if solution is None:
             solution = method.solver.solve(problem, functions)
             if checkpoint:
                 checkpoint.save(problem, functions.features, solution)
-        plain.record(level, solution)
-        previous[level.episodes] = method.carry(level, functions.features, solution.weights)
-        if trace is not plain:
-            solution = corrected(level, solution, corrections)
-            trace.record(level, solution)
-        report(trace, level.step, solution)
-    return trace, plain
+        solved = Solved(solution.weights, previous, method.carry(level, functions.features, solution.weights))
+        arriving.zero_()[level.next_slots] = solved.carried
+        trace.record(level, functions, solution, solved)
+        if moments:
+            moments.record(solved)
+        if report:
+            report(trace, level.step, solution)
+    return trace

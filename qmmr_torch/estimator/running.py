@@ -1,127 +1,125 @@
-"""One run from its request to its results: learn a critic, choose the scales, reweight, criticize and assess."""
+"""One run from its request to its results. For each policy: encode, learn the critics, train the weights, and score."""
 
 import math
 import os
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import cache, partial
 from pathlib import Path
-from typing import Any
 
 import torch
 
-from qmmr_torch.critics.learning import Learned, Outcome
-from qmmr_torch.data.episodes import Episodes
-from qmmr_torch.estimator.checkpoints import Checkpoint, as_checkpointed
-from qmmr_torch.estimator.correction import Correction
-from qmmr_torch.estimator.distribution import estimate_distribution
-from qmmr_torch.estimator.learning import learn
-from qmmr_torch.estimator.pooled_correction import reweight_learned
-from qmmr_torch.estimator.pooling import reweight_pooled
+from qmmr_torch import tuned
+from qmmr_torch.discriminators.neural import Neural
+from qmmr_torch.estimator.answers import answer
+from qmmr_torch.estimator.checkpoints import Checkpoint, as_checkpointed, digest_of, own_folder
 from qmmr_torch.estimator.request import Request
-from qmmr_torch.estimator.reweighting import Report, reweight
-from qmmr_torch.estimator.signals import assess_signals
-from qmmr_torch.estimator.tuning import tune_by_level
+from qmmr_torch.estimator.reweighting import Report
+from qmmr_torch.estimator.sweep import Sweep
+from qmmr_torch.estimator.tuning import tune
+from qmmr_torch.estimator.workspace import Workspace
 from qmmr_torch.levels.devices import full_precision
 from qmmr_torch.levels.levels import Levels
+from qmmr_torch.networks.training import Trainer
 from qmmr_torch.observers import LevelReport, Observer
-from qmmr_torch.results.naming import named
-from qmmr_torch.solvers.projected_gradient import ProjectedGradient
+from qmmr_torch.policies.tables import AsLogged
+from qmmr_torch.results.result import Result
 from qmmr_torch.solvers.protocol import Solution
 from qmmr_torch.solvers.trace import Trace
-from qmmr_torch.uncertainty.assessment import Assessment, assess
-from qmmr_torch.uncertainty.critic import criticize
-from qmmr_torch.uncertainty.learned import blank_critique
 
 DefaultObservers = Callable[[str | os.PathLike[str] | None], Sequence[Observer]]
 
 
-def run_request(
-    request: Request, episodes: Episodes, policies: dict[str, object], default_observers: DefaultObservers
-) -> tuple[Levels, dict[str, Assessment]]:
-    """Evaluate named policies, in as few passes as can share a function class.
+@contextmanager
+def computing() -> Iterator[None]:
+    """Whatever modes the caller has set."""
+    with torch.inference_mode(False), torch.no_grad(), full_precision():
+        yield
 
-    `default_observers(log_dir)` watch the first process, beside the request's own observers.
-    """
-    with torch.inference_mode(False), torch.no_grad(), full_precision(), ExitStack() as stack:
-        request, everyone = as_checkpointed(request, request.levels(episodes, list(policies.values())))
-        names, settings = list(policies), request.settings(everyone)
-        assessments: dict[str, Assessment] = {}
-        request.method(everyone)  # a bad pairing is refused before anything is written
-        signals = request.signal_values(everyone)
-        observers = [*(default_observers(request.log_dir) if everyone.group.rank == 0 else ()), *request.observers]
+
+@contextmanager
+def watched(request: Request, run: Levels, names: list[str], defaults: DefaultObservers) -> Iterator[list[Observer]]:
+    """`defaults(log_dir)` watch the first process, beside the request's own observers."""
+    with ExitStack() as stack:
+        observers = [*(defaults(request.log_dir) if run.group.rank == 0 else ()), *request.observers]
         for observer in observers:
             stack.callback(observer.close)
-            observer.start(names, everyone.horizon, settings)
-        # A class for sampled actions is built around the policy's own actions, and cannot be shared.
-        shared = not request.stationary and all(
-            target.exact and target.action_space == everyone.action_space for target in everyone.targets
-        )
-        passes = [range(len(names))] if shared else [range(index, index + 1) for index in range(len(names))]
-        for indices in passes:
-            run = everyone.of_policies(indices)
-            folder = request.checkpoint
-            if folder is not None and len(passes) > 1:
-                folder = Path(folder) / f"policy-{indices[0]}"
-            own = [names[index] for index in indices]
-            checkpoint = None if folder is None else Checkpoint(folder, run, settings)
-            outcomes = learn(request, everyone, run, own, observers)
-            trace, found = _one_pass(request, run, outcomes, settings, checkpoint, _reporter(own, observers))
-            others = assess_signals(request, run, trace, [each.result for each in found], signals)
-            for name, each, outcome, other in zip(own, found, outcomes, others, strict=True):
-                result = replace(named(each.result, episodes, policies[name]), signals=other)
-                if request.distribution:
-                    spread = estimate_distribution(request, run, episodes, policies[name], outcome, each)
-                    result = replace(result, distribution=spread)
-                assessments[name] = replace(each, result=result)
-        for observer in observers:
-            observer.finish({name: each.result for name, each in assessments.items()})
-    return everyone, assessments
+            observer.start(names, run.horizon, request.settings(run))
+        yield observers
 
 
-def _one_pass(
+def run_request(
+    workspace: Workspace, request: Request, policies: dict[str, object], defaults: DefaultObservers
+) -> tuple[Levels, dict[str, Result]]:
+    """Evaluate named policies. The levels that come back serve for sums over the episodes."""
+    with computing():
+        # A policy or a setting that cannot be used is refused before anything is learned or written.
+        runs = [workspace.levels(request, policy) for policy in policies.values()]
+        request, everyone = as_checkpointed(request, runs[0])
+        request.method(everyone)
+        signals, results = request.signal_values(everyone), {}
+        folder = None if request.checkpoint is None else Path(request.checkpoint)
+        checkpoints = [
+            _checkpoint(request, folder, run, place, len(runs)) if folder else None for place, run in enumerate(runs)
+        ]
+        with watched(request, everyone, list(policies), defaults) as observers:
+            trainer = partial(workspace.trainer, folder=folder and own_folder(folder, everyone), observers=observers)
+
+            @cache
+            def logging_sweep() -> Sweep:
+                run = workspace.levels(request, AsLogged())
+                return _sweep(workspace, request, run, trainer(run, policy="logging policy"))
+
+            for (name, policy), run, checkpoint in zip(policies.items(), runs, checkpoints, strict=True):
+                run = replace(run, keyed_samples=everyone.keyed_samples, _kept={})
+                sweep = _sweep(
+                    workspace, request, run, trainer(run, policy=name), checkpoint, _reporter(name, observers)
+                )
+                results[name] = answer(
+                    replace(sweep, of_logging_policy=logging_sweep), workspace.episodes, policy, signals
+                )
+            for observer in observers:
+                observer.finish(results)
+    return everyone, results
+
+
+def _sweep(
+    workspace: Workspace,
     request: Request,
     run: Levels,
-    outcomes: list[Outcome],
-    settings: dict[str, Any],
-    checkpoint: Checkpoint | None,
-    report: Report,
-) -> tuple[Trace, list[Assessment]]:
-    """Choose the scales, reweight, let the critics judge the weights, and assess."""
-    method = request.method(run)
-    if request.stationary:
-        if isinstance(learned := outcomes[0], Learned):
-            trace = reweight_learned(run, learned)
-            critique = blank_critique(run, trace, learned, method.discriminator)
-        else:
-            method, trace, critique = reweight_pooled(run, method)
-        for step in range(run.horizon):
-            report(trace, step, None)
-        return trace, assess(run, method, trace, None, critique, outcomes, settings)
+    trainer: Trainer,
+    checkpoint: Checkpoint | None = None,
+    report: Report | None = None,
+) -> Sweep:
+    small, outcome = workspace.critics(request, run, trainer)
+    critics, method = None if isinstance(outcome, str) else outcome, request.method(small)
+    if small is not run and isinstance(method.discriminator, Neural):
+        method = replace(method, discriminator=replace(method.discriminator, body=None))
+    method = replace(method, caches=critics is None)  # only the backward regression needs a level's class again
     if method.solver.automatic:
         saved = checkpoint and checkpoint.choice
-        method = method.with_choice(saved) if saved else tune_by_level(run, method)
+        method = method.with_choice(saved) if saved else tune(small, method, critics)
     if checkpoint:
         checkpoint.begin(method.choice)
-    budget = method.solver.budget if isinstance(method.solver, ProjectedGradient) else math.inf
-    corrections = [Correction(run, each, budget) if isinstance(each, Learned) else None for each in outcomes]
-    trace, plain = reweight(run, method, corrections, checkpoint, report)
-    return trace, assess(run, method, trace, plain, criticize(run, method, plain), outcomes, settings)
+    sweep = Sweep.of(request, small, method, critics, None, checkpoint, report)
+    return replace(sweep, why_none=outcome if isinstance(outcome, str) else None)
 
 
-def _reporter(names: list[str], observers: Sequence[Observer]) -> Report:
-    def report(trace: Trace, step: int, solution: Solution | None) -> None:
-        estimates = (trace.discounts[: step + 1] * trace.rewards[: step + 1]).sum(0)
-        losses = solution.losses if solution else trace.matching_loss[step, None]
-        moments = solution.second_moments if solution else trace.second_moment[step, None]
-        sizes = trace.effective_sample_size(step)
-        for policy, name in enumerate(names):
-            weights = solution.weights[:, policy] if solution else None
-            curves = losses[:, policy], moments[:, policy]
-            level = LevelReport(
-                name, step, weights, curves[0][-1], curves[1][-1], sizes[policy], estimates[policy], *curves
-            )
-            for observer in observers:
-                observer.level(level)
+def _checkpoint(request: Request, folder: Path, run: Levels, place: int, policies: int) -> Checkpoint:
+    """A neural class is known by its frozen units, which depend on neither the critics nor other policies."""
+    neural = request.discriminator
+    known = math.ceil(neural.units * tuned.UNITS_BESIDE_INDICATORS) if isinstance(neural, Neural) else None
+    identity = {"data": digest_of(run.episodes, run.action_space)} | request.settings(run)
+    return Checkpoint(folder, run, identity, place, policies, known)
+
+
+def _reporter(name: str, observers: Sequence[Observer]) -> Report:
+    def report(trace: Trace, step: int, solution: Solution) -> None:
+        curves = solution.losses[:, 0], solution.second_moments[:, 0]
+        ends = curves[0][-1], curves[1][-1], trace.effective_sample_size(step), trace.estimate
+        level = LevelReport(name, step, solution.weights[:, 0], *ends, *curves, trace.matching_noise[step])
+        for observer in observers:
+            observer.level(level)
 
     return report

@@ -1,28 +1,29 @@
 """Choose the penalty and the discriminator's scales from the data.
 
-The weights need match only Q, so the best class is the one in which Q is smallest. A pilot run of fitted-Q evaluation
-gives samples of Q, and the scales are moved to raise those samples' marginal likelihood under the class's ridge
-regression. That weighs fit against size with no held-out data and no true value.
+The weights need match only Q, so the best class is the one in which Q is smallest. The critics, or else a pilot run of
+fitted-Q evaluation, give samples of Q. The scales are moved to raise those samples' marginal likelihood under the
+class's ridge regression. That weighs fit against size with no held-out data and no true value.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from qmmr_torch import tuned
-from qmmr_torch.critics.regression import backward
+from qmmr_torch.critics.learning import Critics
 from qmmr_torch.discriminators.ascent import ascend
-from qmmr_torch.discriminators.encoding import listed_states
 from qmmr_torch.discriminators.protocol import Discriminator
 from qmmr_torch.discriminators.ridge import ridge, spread
+from qmmr_torch.encoding.columns import listed_states
+from qmmr_torch.estimator.backward import backward
 from qmmr_torch.levels.levels import Level, Levels
 from qmmr_torch.solvers.choice import Choice
 from qmmr_torch.solvers.method import Method
-from qmmr_torch.solvers.tail import matched_levels
+from qmmr_torch.solvers.tail import filled_levels, matched_levels
 
 
 @dataclass(frozen=True)
@@ -38,37 +39,32 @@ class Sample:
         return _centered(self.level, self.targets, self.level.weighted, self.level.share)[1]
 
 
-Pilot = Callable[[Method], list[Sample]]
+def tune(
+    run: Levels, method: Method, critics: Critics | None = None, rewards: Callable[[Level], Tensor] | None = None
+) -> Method:
+    """Tune on a bounded number of the episodes, and on the levels that the discount leaves some weight.
 
-
-def tune_by_level(run: Levels, method: Method) -> Method:
-    """Tune on a bounded number of the episodes, and on the levels that the discount leaves some weight."""
+    Without `critics`, `rewards` may give [k, C] columns in place of a level's own. The strength n · penalty is a ratio
+    of variances, and so carries over to all the episodes.
+    """
     counting = sum(run.discount**step >= tuned.PILOT_DISCOUNT for step in range(len(run)))
-    levels = min(max(counting, tuned.PILOT_LEVELS), len(run))
+    levels = min(max(counting, tuned.PILOT_LEVELS), filled_levels(run))
     few = run.subset(max(tuned.PILOT_EPISODES, tuned.PILOT_STEPS // levels), levels if levels < len(run) else None)
-    chosen = tune(
-        run.count, few[0], method, lambda pilot: [Sample(fit.level, fit.targets) for fit in backward(few, pilot)]
-    )
-    choice, matched = chosen.choice, matched_levels(run)
-    if choice is None or matched is None:
-        return chosen
-    candidates = choice.log_candidates + math.log(len(run))
-    return method.with_choice(replace(choice, matched_levels=matched, log_candidates=candidates))
-
-
-def tune(count: int, first: Level, method: Method, pilot: Pilot) -> Method:
-    """`count` is the coming run's n. The strength n · penalty is a ratio of variances, and so carries over to it."""
-    discriminator = method.discriminator.resized(tuned.PILOT_UNITS)
+    discriminator, first, count = method.discriminator.resized(tuned.PILOT_UNITS), few[0], run.count
     start = first.zeros(discriminator.scale_count(first) + 1)
-    start[-1] = (tuned.PILOT_PENALTY * spread(discriminator.at(first).features)).log()
+    start[-1] = (tuned.PILOT_PENALTY * spread(discriminator.at(first).features) / max(first.share, 1.0)).log()
     reach = torch.full_like(start, tuned.SCALE_REACH)
     reach[-1] = tuned.STRENGTH_REACH
     logs = start
     samples: list[Sample] = []
-    for rates in tuned.TUNING_RATES:
+    for rates in [tuned.CRITIC_RATES] if critics else tuned.TUNING_RATES:
         choice = Choice(math.exp(logs[-1]) / (first.count * _efficiency(first)), logs[:-1], False, 0.0)
         samples.clear()  # they hold their levels, which may be large
-        samples += pilot(Method(discriminator, method.solver, choice, caches=False))
+        if critics:
+            samples += _outcomes(few, critics)
+        else:
+            fits = backward(few, Method(discriminator, method.solver, choice, caches=False), rewards=rewards)
+            samples += [Sample(fit.level, fit.targets) for fit in fits]
         logs = _ascend(discriminator, samples, logs, start, rates).clamp(-reach, reach)
     logs = (logs / tuned.GRID).round() * tuned.GRID
     # Listed states have an indicator each, and so leave no approximation error.
@@ -82,8 +78,24 @@ def tune(count: int, first: Level, method: Method, pilot: Pilot) -> Method:
         else tuned.NOISE_FACTOR / (count * _efficiency(first))
     )
     scales = discriminator.smoothed(first, logs[:-1]) if focused else logs[:-1]
-    choice = Choice(penalty, scales, focused, log_candidates)
-    return method.with_choice(choice)
+    matched = matched_levels(run)
+    return method.with_choice(
+        Choice(penalty, scales, focused, log_candidates + math.log(len(run)) * bool(matched), matched)
+    )
+
+
+def _outcomes(run: Levels, critics: Critics) -> Iterator[Sample]:
+    """r + γV(s′) at some levels, with the critics' V. Where the next state is unknown, their Q stands in."""
+    last = min(len(run), critics.depth)
+    for step in sorted({last * (2 * each + 1) // (2 * tuned.CRITIC_LEVELS) for each in range(tuned.CRITIC_LEVELS)}):
+        level, following = run[step], run.zeros(run.slot_count, 1)
+        if step + 1 < last:
+            after = run[step + 1]
+            following[after.slots] = critics.at(after).expected[:, :1]
+        targets = level.rewards[:, None] + run.discount * following[level.next_slots]
+        if unfinished := run.unfinished(level):
+            targets[unfinished[1]] = critics.at(level).logged[unfinished[1], :1]
+        yield Sample(level, targets)
 
 
 def _gain_from_size(discriminator: Discriminator, samples: list[Sample], logs: Tensor) -> float:

@@ -1,6 +1,6 @@
 """The logs cut into levels: at each, the logged pairs, and what the target policies would do in the same states."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar
@@ -68,6 +68,16 @@ class Level(_Placed):
         """[m], each state's row in the logs; for a truncated episode's final state, one past its last row."""
         return self.run.episodes.offsets[self.owners] + self.steps
 
+    @cached_property
+    def slots(self) -> Tensor:
+        """[m], where a sweep keeps each state's weight or value between levels."""
+        return self.run.slots(self.owners, self.steps)
+
+    @cached_property
+    def next_slots(self) -> Tensor:
+        """[k], the same for the state that each logged pair led to."""
+        return self.run.slots(self.episodes, self.steps[: len(self.actions)] + 1)
+
     def mean(self, values: Tensor) -> Tensor:
         """Σ values / n over the first axis."""
         return self.total(values.sum(0)) / self.count
@@ -116,6 +126,8 @@ class Levels(_Placed):
     keyed_samples: bool = True  # whether a target's sampled actions depend on the state's place, and not on its batch
     shared: dict[Any, Any] = field(default_factory=dict)  # work on the logs alone, kept for all policies
     _kept: dict[int, Level] = field(default_factory=dict)
+    pooled: ClassVar[bool] = False  # whether a level may weight the steps of other levels
+    repeats: ClassVar[bool] = False  # whether all levels have the same data
 
     def __len__(self) -> int:
         """The number of levels that any episode reaches."""
@@ -130,17 +142,32 @@ class Levels(_Placed):
         logged = (self.lengths > step).nonzero()[:, 0]
         arrived = (self.lengths == step).logical_and_(self.truncated_with_state).nonzero()[:, 0]
         owners = torch.cat([logged, arrived])
-        level = self.assemble(step, owners, torch.full_like(owners, step), len(logged), self.count, self._sizes[step])
+        return self._keep(self.assemble(step, owners, torch.full_like(owners, step), len(logged), self._sizes[step]))
+
+    def slots(self, owners: Tensor, steps: Tensor) -> Tensor:
+        """A number for each state, below `slot_count`. A level has one state an episode, so the episode's serves."""
+        return owners
+
+    @property
+    def slot_count(self) -> int:
+        return len(self.episodes)
+
+    def sizes(self) -> list[int]:
+        """The number of pairs that each level is sure to have, over all processes."""
+        return self._sizes
+
+    def by_step(self) -> "Levels":
+        """The levels in which each has its own steps alone."""
+        return self
+
+    def _keep(self, level: Level) -> Level:
         parts = [*leaves(level.observations), *(mix.probabilities for mix in level.mixes)]
         size = 4 * sum(part.nbytes for part in parts)  # with what discriminators derive from them
         if size * len(self) <= _KEPT_BYTES:
-            self._kept[step] = level
+            self._kept[level.step] = level
         return level
 
-    def keeps(self, level: Level) -> bool:
-        return self._kept.get(level.step) is level
-
-    def assemble(self, step: int, owners: Tensor, steps: Tensor, logged: int, count: int, size: int) -> Level:
+    def assemble(self, step: int, owners: Tensor, steps: Tensor, logged: int, size: int) -> Level:
         """Read the states of `owners` at `steps`, of which the first `logged` come with their action and reward."""
         episodes, device = self.episodes, self.device
         finals = steps == episodes.lengths[owners]  # always the last of the states
@@ -154,11 +181,12 @@ class Levels(_Placed):
             )
         sampled = self.keyed_samples and not all(target.exact for target in self.targets)
         places = self.streams.places(owners, steps) if sampled else None
-        mixes = [target.mix(observations, step, rows if target.per_row else None, places) for target in self.targets]
+        asked = torch.cat([rows, episodes.steps + owners[finals]])
+        mixes = [target.mix(observations, step, asked if target.per_row else None, places) for target in self.targets]
         actions = move(episodes.actions[rows[:logged]], device)
         rewards = move(episodes.rewards[rows[:logged]], device).to(self.wide)
         sample_weights = None if self.sample_weights is None else self.sample_weights[owners[:logged]]
-        data = (step, count, size, owners, steps, observations, actions, rewards, mixes, sample_weights)
+        data = (step, self.count, size, owners, steps, observations, actions, rewards, mixes, sample_weights)
         return Level(self, *data, group=self.group, streams=self.streams)
 
     def unfinished(self, level: Level) -> tuple[Tensor, Tensor] | None:
@@ -169,18 +197,10 @@ class Levels(_Placed):
         known = ~last | self.truncated_with_state[episodes]
         return known.nonzero()[:, 0], (~known & ~self.episodes.terminated[episodes]).nonzero()[:, 0]
 
-    def of_policies(self, indices: Iterable[int]) -> "Levels":
-        """The same levels, for some of the policies."""
-        return replace(self, targets=[self.targets[index] for index in indices], _kept={})
-
-    def with_rewards(self, rewards: Tensor) -> "Levels":
-        """The same levels with other `rewards` [steps]. The policies are not asked again about those that were kept."""
-        extremes = self.group.gather(torch.stack(rewards.aminmax()))
-        limits = float(extremes.min()), float(extremes.max())
-        run = replace(self, episodes=replace(self.episodes, rewards=rewards), reward_range=limits, _kept={})
-        for step, level in self._kept.items():
-            own = move(rewards[level.rows[: len(level.actions)]], self.device)
-            run._kept[step] = replace(level, run=run, rewards=own)
+    def with_range(self, reward_range: tuple[float, float]) -> "Levels":
+        """The same levels, for other rewards. The policy is not asked again about those that were kept."""
+        run = replace(self, reward_range=reward_range, _kept={})
+        run._kept.update({step: replace(level, run=run) for step, level in self._kept.items()})
         return run
 
     def subset(self, most: int, horizon: int | None = None) -> "Levels":
@@ -252,8 +272,7 @@ class Levels(_Placed):
     @cached_property
     def truncated_with_state(self) -> Tensor:
         """[episodes], whether an episode was truncated in a state that the logs show and the policies can act in."""
-        usable = self.episodes.final_observations is not None and not any(target.per_row for target in self.targets)
-        return ~self.episodes.terminated & usable
+        return ~self.episodes.terminated & self.targets[0].final_states
 
     def loses_states(self, step: int) -> bool:
         """Whether an episode was truncated after this step, before the horizon and in an unknown state."""

@@ -42,11 +42,6 @@ class Exact(Solver):
                 "For Tabular or Finite, use NoRegretWeights or ProjectedGradient, or Exact(penalty=...)."
             )
 
-    def linear_form(self, functions: Functions) -> tuple[Ridge, int, float | None]:
-        if self.budget is not None:
-            raise InputError("stationary=True cannot use Exact(budget=...). Give a penalty, or use ProjectedGradient.")
-        return self._system(functions), 1, None
-
     def solve(self, problem: Problem, functions: Functions) -> Solution:
         level, features, mass = problem.level, functions.features, problem.mass
         target, system = problem.moments(features), self._system(functions)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from qmmr_torch.discriminators.protocol import Functions
-from qmmr_torch.discriminators.ridge import Ridge, ridge
+from qmmr_torch.discriminators.ridge import ridge
 from qmmr_torch.errors import InputError
 from qmmr_torch.levels.levels import Level
 from qmmr_torch.levels.settings import check_count, check_number
@@ -43,9 +43,6 @@ class ProjectedGradient(Solver):
 
     def with_penalty(self, penalty: float) -> "ProjectedGradient":
         return replace(self, penalty=penalty)
-
-    def linear_form(self, functions: Functions) -> tuple[Ridge, int, float | None]:
-        return ridge(functions.features, float(self.penalty)), self.steps, self.budget
 
     def solve(self, problem: Problem, functions: Functions) -> Solution:
         level, mass = problem.level, problem.mass

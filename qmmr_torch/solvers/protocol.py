@@ -9,8 +9,6 @@ from torch import Tensor
 
 from qmmr_torch.discriminators.features import Features
 from qmmr_torch.discriminators.protocol import Discriminator, Functions
-from qmmr_torch.discriminators.ridge import Ridge
-from qmmr_torch.errors import InputError
 from qmmr_torch.levels.levels import Level
 
 
@@ -86,7 +84,3 @@ class Solver(ABC):
 
     def with_penalty(self, penalty: float) -> "Solver":
         return self
-
-    def linear_form(self, functions: Functions) -> tuple[Ridge, int, float | None]:
-        """The solver as repeated ridge solves: the system, their number and the budget. Pooled levels need this."""
-        raise InputError(f"stationary=True works with ProjectedGradient and Exact, not with {type(self).__name__}.")

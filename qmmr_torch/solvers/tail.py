@@ -27,6 +27,11 @@ def matched_levels(run: Levels) -> int | None:
     return first if first < len(run) else None
 
 
+def filled_levels(run: Levels) -> int:
+    """How many levels have enough pairs for their weights to match more than the mass; at least 1."""
+    return max(1, sum(size >= tuned.LEAST_PAIRS for size in run.sizes()))
+
+
 def constants(level: Level) -> Functions:
     """The class of constant functions. Its one feature is zero."""
 

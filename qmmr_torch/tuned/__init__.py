@@ -54,14 +54,16 @@ PILOT_PENALTY = 0.03
 TUNING_RATES = ((0.25,) * 20, (0.2,) * 15 + (0.1,) * 10 + (0.05,) * 5)
 # The pilot's episodes, or steps if those allow more, and its share of the units. Scales need less data than Q does.
 PILOT_EPISODES, PILOT_STEPS, PILOT_UNITS = 1000, 4000, 0.5
-# The same for pooled steps, where one fit serves all levels and so can have more of them.
-POOLED_PILOT_EPISODES, POOLED_PILOT_STEPS = 50, 12_000
+# A learned critic's values need no pilot, and one round serves. They are taken at this many levels.
+CRITIC_RATES, CRITIC_LEVELS = (0.3,) * 18 + (0.15,) * 8 + (0.07,) * 6, 10
 # With a discount the pilot stops where that has fallen to this, but not before this many levels. It needs the shape of
 # Q where Q counts.
 PILOT_DISCOUNT, PILOT_LEVELS = 0.05, 20
 # Late levels match the mass alone once all that they can earn spans under this share of the standard error of the
 # logged returns. The interval allows for the whole span.
 TAIL_SHARE = 0.25
+# So do levels with fewer pairs than this.
+LEAST_PAIRS = 3
 # The choices are logarithms on this grid and within these distances of 0, so that the bound can pay for their number.
 GRID, SCALE_REACH, STRENGTH_REACH = 0.25, 6.0, 64.0
 # The deviation of the normal prior on those logarithms, which holds the ones that the data say nothing of.

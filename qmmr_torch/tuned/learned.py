@@ -1,82 +1,115 @@
-"""The numbers that shape the learned critic, each with its reason. They are the same for all data."""
+"""The numbers that shape the learned critics, each with its reason. They are the same for all data.
+
+A network's shape is its width, its depth and its batch size, and then its updates and its learning rate.
+"""
+
+# What the values of an entry show
+
+# An entry's values are listed if they are no more than this, and recur this often on average.
+MOST_VALUES, LEAST_REPEATS = 512, 4
+# Up to this many are always drawn from their list. More are, if that beats a step of usual size by this many nats.
+FEW_VALUES, ORDER_MARGIN = 12, 0.05
+# An exact value within a range, or a mode, holds at least this share of an entry's values. There are at most so many.
+ATOM_SHARE, MOST_ATOMS = 0.03, 4
+# Two modes are apart if half a percent of the values spans this share of their range.
+GAP_SHARE = 0.12
+# One-hot codes fill at most this many inputs. An input with a larger kurtosis than this is drawn in.
+MOST_CODES, LONG_TAIL = 768, 10.0
+# Up to this many actions have an output each.
+LISTED_ACTIONS = 32
+
+# The code that stands for images and for states with more entries than a model, or a regression, can take
+
+MOST_ENTRIES, MOST_REGRESSED_ENTRIES = 256, 1024
+CODE_SIZE, CODE_MAPS, CODE_FOLDS = 10, 16, 2
+CODE_NETWORK = 48, 2, 64, 400, 0.015
 
 # Where a model is tried
 
 # With fewer episodes or steps, too little can be held out to tell whether a model predicts anything.
-LEAST_EPISODES, LEAST_STEPS = 30, 500
-# A model learns from a sample of at most this many steps, and this many numbers. All steps then correct it.
-MODEL_STEPS, MODEL_NUMBERS = 200_000, 2**23
-# A small network cannot predict wider states, nor keep on course for more levels.
-MOST_ENTRIES, MOST_LEVELS = 256, 2500
-# Imagined episodes stop where the discount has fallen to this. Later levels keep their plain weights; pooled steps
-# have none, and so go further.
-LEAST_DISCOUNT, LEAST_POOLED_DISCOUNT = 5e-3, 1e-4
+LEAST_EPISODES, LEAST_STEPS = 30, 300
+# A model learns from a sample of at most this many steps, and keeps on course for at most this many levels.
+MODEL_STEPS, MOST_LEVELS = 200_000, 2500
 # States repeat if the distinct ones are under this share of the steps. Counts then serve as the model, as long as the
 # target spends less than the second share of its steps on pairs that were never logged.
 DISTINCT_SHARE, MOST_UNSEEN = 0.25, 0.02
 
-# The dynamics model
+# The dynamics model. The size of a problem is √(steps · entries of a state and an action).
 
-HELD_OUT_SHARE = 0.08
-# A category with up to this many values gets a softmax.
-DISCRETE_VALUES = 32
-# The width, the depth and the batch size, by the size of the problem: √(steps · entries of a state and an action).
-MODEL_SHAPES = {800: (64, 3, 256), float("inf"): (96, 4, 512)}
-# Updates for each unit of that size, and their limits. Small logs then take under a second.
-MODEL_UPDATES, MODEL_UPDATE_RANGE = 1.5, (150, 3000)
-# Larger rates fit smooth dynamics faster, but diverge on contacts.
-MODEL_RATE, MODEL_DECAY = 0.02, 0.03
+FOLDS, SMALL_MODEL, TRIAL_UPDATES = 4, (64, 3, 256), 200
+# After the trial, the small model gets this many updates for each unit of size, up to a limit.
+MODEL_UPDATES, MOST_UPDATES = 1.0, 1000
+# Dynamics are precise if over this share of the trial's errors is not noise, or it leaves under this share unexplained.
+PRECISE = 0.3, 0.2
+# Precise dynamics of this size get the large model in full. Its time falls as the fourth power of a smaller size.
+LARGE_SIZE, LARGE_MODEL = 1400.0, (176, 4, 512, 6000)
+# What an update costs beside its products, as a share of those in the large model.
+UPDATE_OVERHEAD = 0.2
+# Larger rates fit smooth dynamics faster, but diverge on contacts, and sooner in a wider network.
+MODEL_RATE, LARGE_RATE, MODEL_DECAY = 0.02, 0.008, 0.03
+# The penalty on each input's weights, over √steps. It keeps columns of noise out.
+MODEL_SPARSITY = 1.0
 # The factor on the loss of the chance of ending. Endings are rare, and a blurred edge ends imagined episodes too soon.
 ENDING_WEIGHT = 20.0
+# A reward's errors count as if its deviation were at least this share of the rewards', or a rare one would sway all.
+LEAST_REWARD_SCALE = 0.2
+# The moves that are added to the counts from each class, and to those from each class under each action.
+MOVE_PRIOR = 2.0, 6.0
 # Imagined states and rewards may pass their logged range by this share of it.
 STATE_MARGIN = 0.25
 # An entry's error is noise, and is sampled in full, if the last two thirds of training shrank it by less than the first
 # factor. By the second it is approximation error, and is not sampled: it would shake a policy as nothing real does.
 NOISE_RATIOS = (1.25, 1.7)
-# The least gain in held-out log-likelihood, in nats a step, over a model that sees nothing.
-LEAST_GAIN = 0.05
 # A model sees the step, through this many cosines, if the step explains more than this share of one of its errors.
 # At the last share, pooled steps get a warning.
 MODEL_CLOCK, TIMED_SHARE, DRIFT_SHARE = 24, 0.03, 0.1
 
-# The value network
+# The regression on real steps
 
-# Its rollouts from logged starts make about this many steps, within these numbers of rollouts. As many again start
-# from later logged states, since V must hold there too.
-ROLLOUT_STEPS, ROLLOUT_RANGE = 100_000, (300, 1000)
-VALUE_WIDTH, VALUE_DEPTH, VALUE_BATCH, VALUE_CLOCK = 64, 3, 512, 6
-VALUE_UPDATES, VALUE_UPDATE_RANGE = 0.45, (100, 600)
-VALUE_RATE, VALUE_DECAY = 0.015, 0.01
-# The twelfths of the training at which the λ-returns are computed anew.
-VALUE_RENEWALS, VALUE_LAMBDA = (3, 6, 9), 0.8
-# The model's value comes from fresh rollouts, as V is too hopeful on those that it was fitted to. After a first batch,
-# more are run until their standard error is this share of the logs' own noise, or they make this many steps.
-FIRST_ROLLOUTS, ROLLOUT_PRECISION, MOST_ROLLOUT_STEPS = 256, 0.3, 400_000
+# It needs this many steps, and takes at most this many. It runs if a model misses this share of the rewards.
+LEAST_REGRESSED, REGRESSED_STEPS, MISSED_REWARDS = 100, 50_000, 0.05
+# A term joins, and a learner is kept, at this many standard errors. There are hundreds of terms to try.
+TERM_EVIDENCE, STAGE_EVIDENCE = 3.2, 2.0
+# The factor on the penalties that predict best. Shrinkage leans as the logging policy does, and noise does not.
+ADDITIVE_PENALTY = 0.3
+# The network's updates for each √step, and its penalty on each input's weights, over √steps.
+REWARD_NETWORK, REWARD_UPDATES, REWARD_SPARSITY = (48, 2, 256, 0, 0.02), 4.0, 0.7
+TREES = {"max_iter": 150, "learning_rate": 0.12, "max_leaf_nodes": 8, "max_bins": 63, "n_iter_no_change": 8}
 
-# The weights
+# The target in the model
 
-# The penalty of the best response on the networks' standardized hidden units: a constant, and a part over the steps.
+IMITATION = 64, 3, 256, 300, 0.02
+# Rollouts from logged starts make twice the logged steps, within this range, and are at least this many.
+ROLLOUT_STEPS, LEAST_ROLLOUTS = (15_000, 60_000), 256
+VALUE_NETWORK, VALUE_CLOCK, VALUE_SPARSITY = (64, 3, 512, 0, 0.015), 6, 0.3
+# Its updates for each unit of size, and their limits.
+VALUE_UPDATES, VALUE_UPDATE_RANGE = 0.45, (160, 600)
+# The rounds of its training, after each of which the λ-returns are computed anew.
+VALUE_RENEWALS, VALUE_LAMBDA = 4, 0.8
+# More fresh rollouts are run until their standard error is this share of the logs' own, or they make this many steps.
+ROLLOUT_PRECISION, MOST_ROLLOUT_STEPS = 0.3, 300_000
+# Each logged step gets as many mirrored pairs of imagined successors, up to 4, as make this many in all.
+DRAWN_STEPS = 60_000
+
+# The moments
+
+# The penalty of the pooled ratios on the model's standardized features: a constant, and a part over the steps.
 RESPONSE_PENALTY, RESPONSE_PRIOR = 0.02, 100.0
-# The projection moves a weight in proportion to its size plus this, so that the norm hardly grows.
-TILT_FLOOR = 0.2
-# It moves the weights by at most this many times those sizes. What is left over goes to the next level.
-MOST_TILT = 4.0
+# They change the estimate by at most this many standard errors of that change.
+POOLED_REACH = 1.5
+# A level is asked to move Q's mean by at most what this share of its weights' norm can. The rest waits for the next.
+MOST_TILT = 0.5
 
 # The interval: how much of each sign of error counts as a standard deviation
 
 # The weights' correction of the model, which they may have made only in part.
 CORRECTION_SHARE = 0.5
-# The distance between the corrections by the plain and by the pooled weights.
-WEIGHTS_SHARE = 0.5
-# The plain estimate's distance from the result. It is the weakest sign, as the plain class is usually what is wrong.
-PLAIN_SHARE = 0.2
+# The change that the pooled ratios would make to that correction.
+POOLED_SHARE = 0.5
 # The model's typical error, once for each imagined step outside the logs, as if all leaned one way.
 OUTSIDE_SHARE = 1.0
-# At least this share of a network's errors, over all the target's steps. The weights share some of its bias, as where
-# the observations are not quite the state, and then no disagreement shows it.
+# At least this share of its errors that are not noise, over all the target's steps. The weights share some of its bias.
 LEANING_SHARE = 0.025
-# The factor on all of these with pooled steps, which lack the two signs that come from the plain weights.
-POOLED_WIDENING = 1.5
 # An imagined pair is outside the logs if its leverage is above this quantile of the logged pairs'. The penalty is
 # small, since it is the directions in which the logs hardly vary that show a departure.
 OUTSIDE_QUANTILE, LEVERAGE_PENALTY = 0.995, 1e-3

@@ -12,7 +12,9 @@ KEPT_STEPS = 1000
 # Imagined episodes make about this many steps, within these numbers of episodes. Their own noise in the CDF is then
 # about 0.01, and the intervals allow for it.
 IMAGINED_STEPS, EPISODE_RANGE = 600_000, (1000, 20_000)
-# They stop where the discount has fallen to this.
+# Rewards with no more values than this are drawn from those.
+FEW_REWARDS = 32
+# Imagined episodes stop where the discount has fallen to this.
 LEAST_DISCOUNT = 1e-6
 # Each real outcome is compared with this many of the model's, which add a share of 1 / DRAWS to its variance.
 DRAWS = 2

@@ -2,7 +2,6 @@
 
 import pytest
 import torch
-
 from qmmr_torch.critics.drift import pairs_drift, residual_drift
 from qmmr_torch.critics.network import Network, Objective, train
 from qmmr_torch.critics.response import Response

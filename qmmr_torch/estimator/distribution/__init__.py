@@ -1,15 +1,13 @@
 """The distribution of the target's return: from the learned model where one serves, and else from weights alone."""
 
-from qmmr_torch.critics.learning import Learned, Outcome
 from qmmr_torch.data.episodes import Episodes
 from qmmr_torch.errors import InputError
 from qmmr_torch.estimator.distribution.imagined import forgets, from_model, imagine
 from qmmr_torch.estimator.distribution.reweighted import from_weights
 from qmmr_torch.estimator.distribution.steps import finish
-from qmmr_torch.estimator.request import Request
-from qmmr_torch.levels.levels import Levels
+from qmmr_torch.estimator.sweep import Sweep
+from qmmr_torch.results.result import Result
 from qmmr_torch.results.risk import Distribution
-from qmmr_torch.uncertainty.assessment import Assessment
 
 _FORGETS = (
     "The model's errors last from step to step within an episode, so its returns vary less or more than real ones. "
@@ -17,20 +15,19 @@ _FORGETS = (
 )
 
 
-def estimate_distribution(
-    request: Request, run: Levels, episodes: Episodes, policy: object, outcome: Outcome, mean: Assessment
-) -> Distribution:
-    """`episodes` and `policy` are as the user gave them, and `mean` is what the run found for that policy."""
+def estimate_distribution(sweep: Sweep, episodes: Episodes, policy: object, mean: Result) -> Distribution:
+    """`episodes` and `policy` are as the user gave them, and `mean` is what the sweep found."""
+    run = sweep.run.by_step()
     longest = int(run.group.gather(episodes.lengths.max()).max())
     can_reweight = run.horizon <= longest or not run.group.count(int((~episodes.terminated).sum()))
-    if isinstance(outcome, Learned) and (imagined := imagine(run, outcome)):
-        doubts = [_FORGETS] if forgets(run, outcome, imagined) else []
+    if imagined := imagine(sweep):
+        doubts = [_FORGETS] if forgets(sweep, imagined) else []
         if not (doubts and can_reweight):
-            return finish(run, from_model(run, outcome, imagined, mean, doubts), mean.result)
+            return finish(run, from_model(sweep, imagined, doubts), mean)
     if not can_reweight:
-        why = f", because {outcome}" if isinstance(outcome, str) else ""
+        why = f", because {sweep.why_none}" if sweep.why_none else ""
         raise InputError(
             f"The return's distribution over {run.horizon:,} steps needs episodes that long or a learned model. The "
             f"logs are truncated after {longest:,} steps, and no model served{why}. Pass horizon={longest}."
         )
-    return finish(run, from_weights(request, run, episodes, policy), mean.result)
+    return finish(run, from_weights(sweep.request, run, episodes, policy), mean)

@@ -11,14 +11,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from qmmr_torch import tuned as tuned_class
-from qmmr_torch.critics.regression import backward
+from qmmr_torch.checks.thin_logs import LEAST_EFFECTIVE
 from qmmr_torch.data.episodes import Episodes
 from qmmr_torch.discriminators.neural import Neural
+from qmmr_torch.estimator.backward import backward
 from qmmr_torch.estimator.distribution.steps import Cdf, Draft, logged_returns, tails
+from qmmr_torch.estimator.regressed import gap_deviation, residuals_of
 from qmmr_torch.estimator.request import Request
 from qmmr_torch.estimator.reweighting import reweight
-from qmmr_torch.estimator.tuning import Sample, tune
+from qmmr_torch.estimator.tuning import tune
 from qmmr_torch.levels.augmenting import augment
 from qmmr_torch.levels.levels import Level, Levels
 from qmmr_torch.scores.noise import Noise
@@ -26,8 +27,6 @@ from qmmr_torch.solvers.method import Method
 from qmmr_torch.solvers.projected_gradient import ProjectedGradient
 from qmmr_torch.solvers.trace import Trace
 from qmmr_torch.tuned import risk as tuned
-from qmmr_torch.uncertainty.checks.thin_logs import LEAST_EFFECTIVE
-from qmmr_torch.uncertainty.critic import gap_deviation, residuals_of
 
 
 def from_weights(request: Request, run: Levels, episodes: Episodes, policy: object) -> Draft:
@@ -36,8 +35,10 @@ def from_weights(request: Request, run: Levels, episodes: Episodes, policy: obje
     neural = request.discriminator if isinstance(request.discriminator, Neural) else Neural()
     request = replace(request, discriminator=neural, solver=ProjectedGradient(), stationary=False, horizon=run.horizon)
     # The returns hold the discount, and the critic's rewards lie between 0 and 1.
-    run = replace(request.levels(*_with_returns(run, episodes, policy)), discount=1.0, reward_range=(0.0, 1.0))
-    lasts = (episodes.lengths.clamp(max=run.horizon) - 1).to(run.device)
+    run = replace(
+        request.levels(*_with_returns(run, request.checked(episodes), policy)), discount=1.0, reward_range=(0.0, 1.0)
+    )
+    lasts = (episodes.lengths.clamp(1, run.horizon) - 1).to(run.device)
     logged = Cdf.of(returns, run.start_weights()[:, 0] * complete, run).proper()
     span = (logged.returns[-1] - logged.returns[0]).clamp(min=1e-100)
 
@@ -46,15 +47,9 @@ def from_weights(request: Request, run: Levels, episodes: Episodes, policy: obje
         columns[:, len(thresholds) :] /= span
         return lambda level: columns[level.episodes] * (lasts[level.episodes, None] == level.step)
 
-    few = run.subset(max(tuned_class.PILOT_EPISODES, tuned_class.PILOT_STEPS // len(run)))
-    wanted = rewards(logged.quantiles(tuned.TUNED_SHARES))
-
-    def pilot(method: Method) -> list[Sample]:
-        return [Sample(fit.level, fit.targets) for fit in backward(few, method, rewards=wanted)]
-
-    method = tune(run.count, few[0], request.method(run), pilot)
-    trace = reweight(run, method, [None], None, lambda *_: None)[0]
-    masses = trace.weights[..., 0].gather(0, lasts[None])[0].nan_to_num(0.0, 0.0, 0.0) * complete / run.count
+    method = tune(run, request.method(run), rewards=rewards(logged.quantiles(tuned.TUNED_SHARES)))
+    trace = reweight(run, method, run.start_weights())
+    masses = trace.weights.gather(0, lasts[None])[0].nan_to_num(0.0, 0.0, 0.0) * complete / run.count
     cdf = Cdf.of(returns, masses, run)
     thresholds = cdf.proper().quantiles(tuned.THRESHOLD_SHARES)
     count = len(thresholds)
@@ -89,16 +84,16 @@ def from_weights(request: Request, run: Levels, episodes: Episodes, policy: obje
     return Draft("weights", cdf, thresholds, corrections, noises, deviations, shift, effective, warnings)
 
 
-def _with_returns(run: Levels, episodes: Episodes, policy: object) -> tuple[Episodes, list[object]]:
+def _with_returns(run: Levels, episodes: Episodes, policy: object) -> tuple[Episodes, object]:
     """With the return so far in the state, unless it is always 0."""
     firsts = episodes.offsets.repeat_interleave(episodes.lengths)
     steps = torch.arange(episodes.steps, device="cpu") - firsts
     sums = pad((episodes.rewards.double() * run.discount ** steps.double()).cumsum(0), (1, 0))
     so_far, finals = sums[:-1] - sums[firsts], sums[episodes.offsets + episodes.lengths] - sums[episodes.offsets]
     if not run.group.count(bool(so_far.any()) or bool(finals[~episodes.terminated].any())):
-        return episodes, [policy]
+        return episodes, policy
     augmented, policies = augment(episodes, [policy], so_far.float(), finals.float())
-    return augmented, [*policies]
+    return augmented, policies[0]
 
 
 def _criticize(
@@ -108,22 +103,14 @@ def _criticize(
 
     Last comes [C], the root mean square of what the regressions leave unexplained in one of the target's episodes.
     """
-    terms, carried = run.zeros(len(run.episodes), columns), trace.weights.clone()
-    deviations, squares = run.zeros(2, columns)
-    for step in filter(run.loses_states, range(len(run))):
-        level = run[step]
-        features = method.functions(level, trace.weights).features
-        carried[step, level.episodes] = method.carry(level, features, trace.weights[step, level.episodes])
-    for fit in backward(run, method, trace.weights, rewards):
-        level, features = fit.level, fit.system.features
-        weights = trace.weights[level.step, level.episodes]
-        problem = method.solver.pose(
-            level, (carried[level.step - 1] if level.step else run.start_weights())[level.owners]
-        )
+    terms, (deviations, squares) = run.zeros(len(run.episodes), columns), run.zeros(2, columns)
+    for fit in backward(run, method, trace, rewards):
+        level, features, solved = fit.level, fit.system.features, trace.levels[fit.level.step]
+        weights, problem = solved.weights, method.solver.pose(level, solved.previous)
         residuals = residuals_of(fit.system, fit.targets, weights)
         noise = weights * residuals
         if fit.surprise is not None:
-            noise = noise + (carried[level.step, level.episodes] - weights) * fit.surprise
+            noise = noise + (solved.carried - weights) * fit.surprise
         # The residuals are enlarged to show the noise, but the estimate needs them as they are.
         exact = level.mean(weights * (fit.targets - fit.fitted) - noise)
         if level.step:

@@ -1,0 +1,1 @@
+"""What the checks fit or count for themselves."""

@@ -1,1 +1,0 @@
-"""The bound, the interval and the verdict."""
