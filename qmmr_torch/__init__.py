@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from qmmr_torch import callbacks as callbacks
     from qmmr_torch import policies as policies
     from qmmr_torch.comparison import compare as compare
     from qmmr_torch.data.collection import collect as collect
@@ -57,7 +58,7 @@ _HOMES = {
     "fit": "fitting",
     "load": "data.loading",
 }
-_PACKAGES = ("baselines", "policies", "population")
+_PACKAGES = ("baselines", "callbacks", "policies", "population")
 __all__ = list(_HOMES)
 
 

@@ -10,7 +10,7 @@ PACKAGE = Path(__file__).parents[1] / "qmmr_torch"
 LAYERS = (
     "errors", "files", "tuned", "data", "policies", "data.collection", "scores", "results", "observers", "levels",
     "population", "networks", "encoding", "discriminators", "solvers", "models", "critics", "baselines", "checks",
-    "estimator", "monitoring", "fitting", "evaluation", "comparison", "risk", "benchmark", "cli",
+    "estimator", "monitoring", "fitting", "evaluation", "comparison", "risk", "benchmark", "callbacks", "cli",
 )  # fmt: skip
 # Imports inside a function that may point up, so that a result can plot itself.
 LATE = {("results.result", "monitoring.plotting")}

@@ -1,6 +1,5 @@
 """Policies with memory in the commands."""
 
-import sys
 from pathlib import Path
 
 import pytest
@@ -17,22 +16,19 @@ count = lambda columns, action: {"pushes": columns["pushes"] + action}
 act = lambda states, pushes: Deterministic(1 * (pushes[:, 0] == 0))
 remember = lambda pushes, states, actions: pushes + actions.reshape(-1, 1)
 """
-
-
-@pytest.mark.parametrize(
-    "policy",
-    [
-        "named policy.function=once.right_once policy.memory={pushes:0} policy.remember=once.count",
-        "recurrent policy.act=once.act policy.start=[0] policy.remember=once.remember",
-        "recurrent policy.act=once.act policy.start=once.START policy.remember=once.remember",
-    ],
+POLICIES = (
+    "recurrent policy.act=once.act policy.start=[0] policy.remember=once.remember",
+    "recurrent policy.act=once.act policy.start=once.START policy.remember=once.remember",
+    "named policy.function=once.right_once policy.memory={pushes:0} policy.remember=once.count",
 )
-def test_a_policy_with_memory_is_collected_and_evaluated(programs, monkeypatch, policy):
-    monkeypatch.delitem(sys.modules, "once", raising=False)
+
+
+def test_a_policy_with_memory_is_collected_and_evaluated(programs):
     Path("once.py").write_text(MODULE)
-    settings = f"policy={policy}".split()
-    programs.run("collect", "data.env=CartPole-v1", "data.episodes=2", "data.horizon=3", "output=o.npz", *settings)
-    assert qmmr.load("o.npz").actions.tolist() == [1, 0, 0] * 2
+    for policy in POLICIES:
+        settings = f"policy={policy}".split()
+        programs.run("collect", "data.env=CartPole-v1", "data.episodes=2", "data.horizon=3", "output=o.npz", *settings)
+        assert qmmr.load("o.npz").actions.tolist() == [1, 0, 0] * 2
     rows = [f"{episode},0,{action},{action + 1}" for episode in range(40) for action in divmod(episode % 4, 2)]
     Path("pairs.csv").write_text("\n".join(["episode,observation,action,reward", *rows]))
     result = programs.train("data.path=pairs.csv", "discriminator=tabular", "solver=exact", *settings)
