@@ -1,5 +1,6 @@
 """What a check may look at."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,7 +9,9 @@ from torch import Tensor
 
 from qmmr_torch.checks.evidence.support import Support
 from qmmr_torch.critics.critique import Critique, Opinions
+from qmmr_torch.critics.learning import Critics
 from qmmr_torch.levels.levels import Levels
+from qmmr_torch.results.decisions import Shortfall
 from qmmr_torch.scores.noise import Noise
 from qmmr_torch.solvers.method import Method
 from qmmr_torch.solvers.trace import Trace
@@ -25,6 +28,8 @@ class Case:
     settings: dict[str, Any]
     noise: Noise
     interval: tuple[float, float]
+    critics: Critics | None = None
+    shortfalls: Sequence[Shortfall] = ()
 
     @property
     def opinions(self) -> Opinions | None:
