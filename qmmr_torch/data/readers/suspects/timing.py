@@ -155,7 +155,10 @@ def _clocks(context: Context) -> list[Ignored]:
 
     named = (read_column(context.table, name) for name in context.roles.get("time", ()))
     others = [each for each in context.columns if each.kind == "time" or counts_periods(each)]
-    return [*(each for each in named if each is not None), *sorted(others, key=lambda each: each.kind != "time")]
+    return [
+        *(each for each in named if each and each.kind != "flag"),
+        *sorted(others, key=lambda each: each.kind != "time"),
+    ]
 
 
 def _times(clock: Ignored) -> np.ndarray:
