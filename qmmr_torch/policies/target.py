@@ -45,6 +45,7 @@ class Target:
     Attributes:
         per_row: whether it acts only at logged rows. Row `steps + i` stands for the final state of episode i.
         uses_logged_action: whether it acts on the action that was logged in the row.
+        of_state_alone: whether its action is known to follow from the state. An array by row may hide other inputs.
         final_states: `[episodes]` bool, the final states that are known and in which it can act.
         memory: for a policy with memory, how that part of the states goes on in a model's rollout. Otherwise None.
         doubts: warnings for the verdict, about the policy itself.
@@ -61,6 +62,7 @@ class Target:
         self.action_space = space = self._policy.action_space
         self.step_dependent = self._policy.step_dependent
         self.per_row, self.uses_logged_action = self._policy.per_row, self._policy.uses_logged_action
+        self.of_state_alone = not self.per_row
         self.memory, self.doubts = self._policy.carried, list(self._policy.doubts)
         self.final_states = episodes.has_final_state
         if self.per_row:
