@@ -113,12 +113,11 @@ def test_an_interrupted_run_keeps_its_finished_levels(stored, name, tmp_path):
     folder, seen = shutil.copytree(stored / f"checkpoint-{name}", tmp_path / "checkpoint"), Weights()
     logs = qmmr.load(stored / f"{name}.npz")
     result = qmmr.evaluate(logs, world.TARGETS[name], checkpoint=folder, device="cpu", observers=[seen])
-    corrected = (stored.name, name) == ("0.2.0", "continuous")  # a model moves these weights after they are saved
     for level in range(world.CHECKPOINTED_LEVELS):
         path = stored / f"checkpoint-{name}" / f"level-{level}.npz"
         assert (folder / path.name).read_bytes() == path.read_bytes()
         with np.load(path) as saved:
-            assert corrected or np.allclose(seen.by_step[level], saved["weights"].ravel(), rtol=1e-6)
+            assert np.allclose(seen.by_step[level], saved["weights"].ravel(), rtol=1e-6)
     assert result.interval[0] <= read(stored / "numbers.json")[name]["estimate"] <= result.interval[1]
 
 
