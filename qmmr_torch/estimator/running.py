@@ -41,11 +41,12 @@ def computing() -> Iterator[None]:
 @contextmanager
 def watched(request: Request, run: Levels, names: list[str], defaults: DefaultObservers) -> Iterator[list[Observer]]:
     """`defaults(log_dir)` watch the first process, beside the request's own observers."""
+    settings = request.settings(run)  # this sums over the processes, so those without observers must ask too
     with ExitStack() as stack:
         observers = [*(defaults(request.log_dir) if run.group.rank == 0 else ()), *request.observers]
         for observer in observers:
             stack.callback(observer.close)
-            observer.start(names, run.horizon, request.settings(run))
+            observer.start(names, run.horizon, dict(settings))
         yield observers
 
 
