@@ -31,7 +31,7 @@ class Cache:
         if kept is not None:
             features.memo = kept
         elif isinstance(features, Dense) and (room := room - 16 * features.size**2) >= 0:
-            fits = len(level.owners) * (1 + len(level.mixes)) * features.size * features.dtype.itemsize <= room
+            fits = 2 * len(level.owners) * features.size * features.dtype.itemsize <= room
             # Every process must keep the same Gram matrices, since computing one needs them all.
             self._kept[level.step] = functions if fits and level.group.size == 1 else features.memo
         return functions

@@ -1,6 +1,6 @@
-"""A level's feature matrices: Φ [k, d] at the logged pairs, and Φ_π [m, d] averaged over each policy's actions.
+"""A level's feature matrices: Φ [k, d] at the logged pairs, and Φ_π [m, d] averaged over the target's actions.
 
-Weights and coefficients have one column a policy. Every sum over rows covers all processes and is divided by n.
+Weights and coefficients are C columns. Every sum over rows covers all processes and is divided by n.
 """
 
 from abc import ABC, abstractmethod
@@ -38,19 +38,19 @@ class Features(ABC):
 
     @abstractmethod
     def logged(self, weights: Tensor) -> Tensor:
-        """Φᵀw / n: [k, P] -> [d, P]."""
+        """Φᵀw / n: [k, C] -> [d, C]."""
 
     @abstractmethod
     def expected(self, weights: Tensor) -> Tensor:
-        """Φ_πᵀw / n: [m, P] -> [d, P]."""
+        """Φ_πᵀw / n: [m, C] -> [d, C]."""
 
     @abstractmethod
     def at_logged(self, coefficients: Tensor) -> Tensor:
-        """f(s, a): [d, P] -> [k, P]."""
+        """f(s, a): [d, C] -> [k, C]."""
 
     @abstractmethod
     def at_target(self, coefficients: Tensor) -> Tensor:
-        """f(s, π): [d, P] -> [m, P]. With one policy, there may be any number of columns."""
+        """f(s, π): [d, C] -> [m, C]."""
 
     @abstractmethod
     def select(self, rows: Tensor) -> "Features":
@@ -86,7 +86,7 @@ class Features(ABC):
 class Dense(Features):
     """Features given block by block, so that no matrix with n rows need fit in memory.
 
-    `logged_block(rows)` returns [rows, d], and `expected_block(rows)` returns [P, rows, d].
+    `logged_block(rows)` and `expected_block(rows)` return [rows, d].
     """
 
     def __init__(
@@ -100,29 +100,21 @@ class Dense(Features):
     ) -> None:
         super().__init__(level, size, dtype, pairs)
         self.logged_block, self.expected_block = logged_block, expected_block
-        row_bytes, policies, states = size * dtype.itemsize, len(level.mixes), len(level.owners)
+        row_bytes, states = size * dtype.itemsize, len(level.owners)
         self._logged = _Blocks(logged_block, self.rows, size, self.rows * row_bytes <= _KEPT_LOGGED_BYTES)
-        kept = states * policies * row_bytes <= _KEPT_EXPECTED_BYTES
-        self._expected = _Blocks(expected_block, states, size * policies, kept)
+        self._expected = _Blocks(expected_block, states, size, states * row_bytes <= _KEPT_EXPECTED_BYTES)
 
     def logged(self, weights: Tensor) -> Tensor:
-        columns = weights.T.to(self.dtype)
-        return self._mean(columns[:, rows] @ block for rows, block in self._logged).T
+        return self._moments(self._logged, weights)
 
     def expected(self, weights: Tensor) -> Tensor:
-        columns = weights.T.to(self.dtype)
-        return self._mean(torch.bmm(columns[:, None, rows], block)[:, 0] for rows, block in self._expected).T
+        return self._moments(self._expected, weights)
 
     def at_logged(self, coefficients: Tensor) -> Tensor:
-        columns = coefficients.to(self.dtype)
-        return _joined([block @ columns for _, block in self._logged]).to(coefficients.dtype)
+        return self._values(self._logged, coefficients)
 
     def at_target(self, coefficients: Tensor) -> Tensor:
-        columns = coefficients.T.to(self.dtype)
-        if len(self.level.mixes) == 1:
-            return _joined([block[0] @ columns.T for _, block in self._expected]).to(coefficients.dtype)
-        parts = [torch.stack([*map(torch.matmul, block, columns)], 1) for _, block in self._expected]
-        return _joined(parts).to(coefficients.dtype)
+        return self._values(self._expected, coefficients)
 
     def select(self, rows: Tensor) -> "Dense":
         return Dense(
@@ -153,13 +145,13 @@ class Dense(Features):
 
     def extended(self, logged: Tensor, expected: Tensor) -> "Dense":
         """These features followed by a few given columns, [k, C] and [m, C]. Call this before anything is computed."""
-        logged, expected = logged.to(self.dtype), expected.to(self.dtype)[None]
+        logged, expected = logged.to(self.dtype), expected.to(self.dtype)
         longer = Dense(
             self.level,
             self.size + logged.shape[1],
             self.dtype,
             lambda rows: torch.cat([self.logged_block(rows), logged[rows]], 1),
-            lambda rows: torch.cat([self.expected_block(rows), expected[:, rows]], 2),
+            lambda rows: torch.cat([self.expected_block(rows), expected[rows]], 1),
         )
         longer.emphasis, longer.focused = self.emphasis, self.focused
         return longer
@@ -167,6 +159,14 @@ class Dense(Features):
     def beside(self, other: "Dense") -> "Dense":
         """These features followed by `other`'s, with no product computed twice."""
         return _Joined(self, other)
+
+    def _moments(self, blocks: "_Blocks", weights: Tensor) -> Tensor:
+        columns = weights.T.to(self.dtype)
+        return self._mean(columns[:, rows] @ block for rows, block in blocks).T
+
+    def _values(self, blocks: "_Blocks", coefficients: Tensor) -> Tensor:
+        columns = coefficients.to(self.dtype)
+        return _joined([block @ columns for _, block in blocks]).to(coefficients.dtype)
 
     def _mean(self, sums: Iterable[Tensor]) -> Tensor:
         parts = (part.to(self.level.wide) for part in sums)

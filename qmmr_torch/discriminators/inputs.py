@@ -25,8 +25,8 @@ class Inputs:
         variables: [D] on the CPU, the variable of each column.
         policy_columns: how many of the last columns are the target's mean action.
         taken: [k, E], the logged actions' codes.
-        offered: for each policy, the codes of its mix: [1, actions, E] if enumerated, else [m, samples, E].
-        probabilities: [P, m, actions or samples], those of the mixes.
+        offered: the codes of the target's mix: [1, actions, E] if enumerated, else [m, samples, E].
+        probabilities: [m, actions or samples], those of the mix.
         exact: whether the actions are enumerated.
         shift: [E, D], how an action moved the state at the step before.
         described: whether discrete actions are coded by their features, and not one-hot.
@@ -37,7 +37,7 @@ class Inputs:
     variable_count: int
     policy_columns: int
     taken: Tensor
-    offered: list[Tensor]
+    offered: Tensor
     probabilities: Tensor
     exact: bool
     shift: Tensor
@@ -46,9 +46,7 @@ class Inputs:
     @cached_property
     def pairs(self) -> Tensor:
         """[k, D + E + 1]: each logged pair's state and action, and a 1."""
-        return nn.functional.pad(
-            torch.cat([self.states[..., : self.taken.shape[-2], :], self.taken], -1), (0, 1), value=1.0
-        )
+        return nn.functional.pad(torch.cat([self.states[: len(self.taken)], self.taken], 1), (0, 1), value=1.0)
 
     @property
     def plain_width(self) -> int:
@@ -70,9 +68,8 @@ def _inputs(level: Level, body: nn.Module | None, action_features: Tensor | None
     described, encode = action_features is not None, partial(action_columns, space=space, wide=run.wide)
     if action_features is not None:
         encode = partial(look_up, item_codes(run, action_features), space=space)
-    taken, offered = encode(level.actions), [encode(mix.actions) for mix in level.mixes]
-    shares = [mix.probabilities.float() for mix in level.mixes]
-    probabilities, exact = shares[0][None] if len(shares) == 1 else torch.stack(shares), level.mixes[0].exact
+    taken, offered = encode(level.actions), encode(level.mix.actions)
+    probabilities, exact = level.mix.probabilities.float(), level.mix.exact
     if space.choices is not None:
         shift = _shift(level, states, encode_states, encode, one_hot=not described)
         return Inputs(
@@ -88,10 +85,9 @@ def _inputs(level: Level, body: nn.Module | None, action_features: Tensor | None
             described,
         )
 
-    means = [(codes * mix.probabilities[..., None]).sum(1) for codes, mix in zip(offered, level.mixes, strict=True)]
-    mean = torch.stack(means).mean(0)
+    mean = (offered * level.mix.probabilities[..., None]).sum(1)
     # Scales come from the logged and the target's actions together, so that neither can be scaled out of sight.
-    plain = _standardizer(level, torch.cat([taken, offered[0][:logged, 0]]))
+    plain = _standardizer(level, torch.cat([taken, offered[:logged, 0]]))
     apart = (plain(taken) - plain(mean[:logged])).to(run.wide)
     distance = _standardizer(level, torch.cat([apart, torch.zeros_like(apart)]), least=1e-3)
     shift = _shift(level, states, encode_states, lambda actions: plain(encode(actions)))
@@ -102,7 +98,7 @@ def _inputs(level: Level, body: nn.Module | None, action_features: Tensor | None
         variable_count=len(set(variables)),
         policy_columns=space.size,
         taken=torch.cat([plain(taken), distance(apart)], 1),
-        offered=[torch.cat([plain(codes), distance(plain(codes) - plain(mean)[:, None])], 2) for codes in offered],
+        offered=torch.cat([plain(offered), distance(plain(offered) - plain(mean)[:, None])], 2),
         probabilities=probabilities,
         exact=exact,
         shift=nn.functional.pad(shift, (0, space.size, 0, space.size)),

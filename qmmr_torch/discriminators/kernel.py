@@ -12,7 +12,7 @@ from qmmr_torch.discriminators.supplied import in_wide
 from qmmr_torch.levels.levels import Level
 from qmmr_torch.levels.settings import check_count, check_number
 
-_CANDIDATES = 4096  # the centers are drawn from this many logged pairs, and as many of each policy's
+_CANDIDATES = 4096  # the centers are drawn from this many logged pairs, and as many of the target's
 
 
 @dataclass(frozen=True)
@@ -49,14 +49,12 @@ class Kernel(Discriminator):
 
         def expected(rows: Rows) -> Tensor:
             # The kernel is a product, so the policy need only average the actions' factor.
-            means = []
-            for codes, mix in zip(points.offered, level.mixes, strict=True):
-                shares = in_wide(mix.probabilities[rows], wide)
-                if mix.exact:
-                    means.append(shares @ _gaussian(codes[0], action_centers))
-                else:
-                    means.append((shares[:, None] @ _gaussian(codes[rows], action_centers))[:, 0])
-            return (torch.stack(means) * _gaussian(points.states[rows], state_centers)) @ whitening
+            shares = in_wide(level.mix.probabilities[rows], wide)
+            if level.mix.exact:
+                means = shares @ _gaussian(points.offered[0], action_centers)
+            else:
+                means = (shares[:, None] @ _gaussian(points.offered[rows], action_centers))[:, 0]
+            return (means * _gaussian(points.states[rows], state_centers)) @ whitening
 
         return Functions(Dense(level, len(centers), wide, logged, expected), self.radius or value_span(level))
 
@@ -71,10 +69,10 @@ class _Points:
         self.level = level
         self.states = inputs.states[:, : inputs.states.shape[1] - inputs.policy_columns].to(wide) / scale
         self.taken = inputs.taken[:, : inputs.plain_width].to(wide) / scale
-        self.offered = [codes[..., : inputs.plain_width].to(wide) / scale for codes in inputs.offered]
+        self.offered = inputs.offered[..., : inputs.plain_width].to(wide) / scale
 
     def some(self, count: int) -> Tensor:
-        """Up to `count` distinct pairs, at random among the logged ones and those that a policy may take."""
+        """Up to `count` distinct pairs, at random among the logged ones and those that the target may take."""
         level, most = self.level, max(count, _CANDIDATES)
         generator, logged = level.generator("kernel"), level.sample(most)
 
@@ -82,12 +80,11 @@ class _Points:
             return rows[torch.randperm(len(rows), generator=generator, device="cpu")[:count]]
 
         arrivals = torch.cat([logged, torch.arange(len(self.taken), len(self.states), device="cpu")[:most]])
-        pairs = [torch.cat([self.states[logged], self.taken[logged]], 1)]
-        for codes, mix in zip(self.offered, level.mixes, strict=True):
-            places, choices = draw((mix.probabilities[arrivals] > 0).nonzero().cpu(), most).T
-            rows = arrivals[places]
-            pairs.append(torch.cat([self.states[rows], codes.expand(len(self.states), -1, -1)[rows, choices]], 1))
-        return draw(torch.cat(pairs).unique(dim=0), count)
+        places, choices = draw((level.mix.probabilities[arrivals] > 0).nonzero().cpu(), most).T
+        rows = arrivals[places]
+        states = self.states[torch.cat([logged, rows])]
+        actions = torch.cat([self.taken[logged], self.offered.expand(len(self.states), -1, -1)[rows, choices]])
+        return draw(torch.cat([states, actions], 1).unique(dim=0), count)
 
 
 def _gaussian(points: Tensor, centers: Tensor) -> Tensor:

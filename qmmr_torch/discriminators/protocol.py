@@ -15,7 +15,7 @@ from qmmr_torch.levels.levels import Level
 class Functions:
     """One level's class F_h = {c + θ·φ : ‖θ‖ ≤ radius, |c| ≤ constant}. Subclasses replace the ball by another set.
 
-    A gap [d, P] is the weighted mean of φ at the logged pairs, less its target; a mass gap [P] is that of the constant.
+    A gap [d, C] is the weighted mean of φ at the logged pairs, less its target; a mass gap [C] is that of the constant.
     """
 
     features: Features
@@ -35,7 +35,7 @@ class Functions:
         return (self.best_response(gap) * gap).sum(0) + self.constant * mass_gap.abs()
 
     def trained(self, on_logged: Tensor, on_target: Tensor) -> "Functions":
-        """The class with its hidden units trained to tell the two weightings, [k, P] and [m, P], apart."""
+        """The class with its hidden units trained to tell the two weightings, [k, 1] and [m, 1], apart."""
         return self
 
 

@@ -21,7 +21,7 @@ class Ridge(ABC):
 
     @abstractmethod
     def solve(self, moments: Tensor) -> Tensor:
-        """(G + λI)⁻¹ moments, by pseudo-inverse at λ = 0: [d, P] -> [d, P]."""
+        """(G + λI)⁻¹ moments, by pseudo-inverse at λ = 0: [d, C] -> [d, C]."""
 
     @abstractmethod
     def apply(self, coefficients: Tensor) -> Tensor:
@@ -44,12 +44,12 @@ class Ridge(ABC):
         return coefficients, self._constant(coefficients, mass * self._per_mass)
 
     def vector(self, moments: Tensor, mass: Tensor, steps: int = 1) -> Tensor:
-        """That vector, [k, P], with each pair's emphasis."""
+        """That vector, [k, C], with each pair's emphasis."""
         coefficients, constant = self.represent(moments, mass, steps)
         return self.features.emphasized(self.features.at_logged(coefficients) + constant)
 
     def regress(self, targets: Tensor, steps: int = 1) -> tuple[Tensor, Tensor]:
-        """θ and c of the regression of [k, P] targets."""
+        """θ and c of the regression of [k, C] targets."""
         features = self.features
         # The mean is taken out first, for float32's sake.
         mean = features.level.mean(features.emphasized(targets)) * self._per_mass

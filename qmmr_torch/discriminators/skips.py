@@ -1,4 +1,4 @@
-"""Features that bypass the hidden layer: linear terms, agreement with the policies, and indicators of categories."""
+"""Features that bypass the hidden layer: linear terms, agreement with the target, and indicators of categories."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,21 +18,21 @@ _KEPT_ENTRIES = 2**23  # over all levels
 
 @dataclass(frozen=True)
 class Skip:
-    """One kind of feature: `logged(rows)` is [rows, width], and `expected(rows, policy)` is its mean under a policy."""
+    """One kind of feature: `logged(rows)` is [rows, width], and `expected(rows)` is its mean under the target."""
 
     kind: str
     width: int
     logged: Callable[[Rows], Tensor]
-    expected: Callable[[Rows, int], Tensor]
+    expected: Callable[[Rows], Tensor]
 
 
 class Skips:
     """A level's kinds side by side, before any scale. Every sweep needs them, so they are kept where they are small."""
 
     def __init__(self, level: Level, parts: list[Skip]) -> None:
-        self.parts, self._policies = parts, range(len(level.mixes))
+        self.parts = parts
         self._kept: tuple[Tensor, Tensor] | None = None
-        entries = len(level.owners) * (1 + len(level.mixes)) * sum(part.width for part in parts)
+        entries = 2 * len(level.owners) * sum(part.width for part in parts)
         if entries * len(level.run) <= _KEPT_ENTRIES:
             self._kept = self.logged(slice(len(level.actions))), self.expected(slice(None))
 
@@ -48,19 +48,15 @@ class Skips:
         return self._kept[0][rows] if self._kept else torch.cat([part.logged(rows) for part in self.parts], 1)
 
     def expected(self, rows: Rows) -> Tensor:
-        """[P, rows, width]."""
-        if self._kept:
-            return self._kept[1][:, rows]
-        return torch.stack(
-            [torch.cat([part.expected(rows, each) for part in self.parts], 1) for each in self._policies]
-        )
+        """[rows, width]."""
+        return self._kept[1][rows] if self._kept else torch.cat([part.expected(rows) for part in self.parts], 1)
 
 
 def _parts(level: Level, inputs: Inputs, most_cells: int) -> list[Skip]:
     states, continuous = inputs.states, level.run.action_space.choices is None
 
-    def mean(rows: Rows, policy: int, codes: Callable[[Tensor], Tensor] = lambda codes: codes) -> Tensor:
-        probabilities, offered = inputs.probabilities[policy, rows], inputs.offered[policy]
+    def mean(rows: Rows, codes: Callable[[Tensor], Tensor] = lambda codes: codes) -> Tensor:
+        probabilities, offered = inputs.probabilities[rows], inputs.offered
         if inputs.exact:
             return probabilities @ codes(offered[0])
         return (codes(offered[rows]) * probabilities[..., None]).sum(1)
@@ -81,7 +77,7 @@ def _parts(level: Level, inputs: Inputs, most_cells: int) -> list[Skip]:
 
     width, codes = states.shape[1], inputs.taken.shape[1]
     found = [
-        Skip("state", width, lambda rows: states[rows], lambda rows, _: states[rows]),
+        Skip("state", width, lambda rows: states[rows], lambda rows: states[rows]),
         of_action("action", codes * (1 + continuous), powers),
     ]
     if width * codes <= (tuned.MOST_FEATURE_PRODUCTS if inputs.described else tuned.MOST_PRODUCTS):
@@ -90,7 +86,7 @@ def _parts(level: Level, inputs: Inputs, most_cells: int) -> list[Skip]:
                 "product",
                 width * codes,
                 lambda rows: product(rows, inputs.taken[rows]),
-                lambda rows, policy: product(rows, mean(rows, policy)),
+                lambda rows: product(rows, mean(rows)),
             )
         )
     if continuous:
@@ -104,32 +100,30 @@ def _parts(level: Level, inputs: Inputs, most_cells: int) -> list[Skip]:
 
 def _identities(level: Level, inputs: Inputs) -> Skip:
     """Each action's own code, for what its features do not tell of it."""
-    space, actions, offered = level.run.action_space, level.actions, [mix.actions for mix in level.mixes]
+    space, actions, offered = level.run.action_space, level.actions, level.mix.actions
     code = partial(action_columns, space=space, wide=level.wide)
-    table = code(offered[0][0] if inputs.exact else actions[:0])
+    table = code(offered[0] if inputs.exact else actions[:0])
 
     def logged(rows: Rows) -> Tensor:
         return table[space.index(actions[rows])] if inputs.exact else code(actions[rows])
 
-    def expected(rows: Rows, policy: int) -> Tensor:
-        shares = inputs.probabilities[policy, rows]
-        return shares @ table if inputs.exact else (shares[:, None] @ code(offered[policy][rows]))[:, 0]
+    def expected(rows: Rows) -> Tensor:
+        shares = inputs.probabilities[rows]
+        return shares @ table if inputs.exact else (shares[:, None] @ code(offered[rows]))[:, 0]
 
     return Skip("pair", table.shape[1], logged, expected)
 
 
 def _agreement(level: Level, inputs: Inputs) -> Skip:
-    """π(a | s) − Σπ² and Σπ² for each policy: a good policy's favorite actions tend to be worth more than the rest."""
-    taken, policies = level.run.action_space.index(level.actions), inputs.probabilities
-    chosen = policies.gather(2, taken[:, None].expand(len(policies), -1, 1))[..., 0].T
-    means = torch.einsum("pma,qma->pmq", policies, policies)
-    usual = means.diagonal(dim1=0, dim2=2)
-    logged = torch.cat([chosen - usual[: len(taken)], usual[: len(taken)]], 1)
-    expected = torch.cat([means - usual, usual.expand_as(means)], 2)
+    """π(a | s) − Σπ² and Σπ²: a good policy's favorite actions tend to be worth more than the rest."""
+    taken, count = level.run.action_space.index(level.actions)[:, None], len(level.actions)
+    usual = inputs.probabilities.square().sum(1, keepdim=True)
+    logged = torch.cat([inputs.probabilities.gather(1, taken) - usual[:count], usual[:count]], 1)
+    expected = torch.cat([torch.zeros_like(usual), usual], 1)
     if inputs.described:  # among many actions all probabilities are small, and would not count
-        scale = level.norm(usual[: len(taken)]).repeat(2) / level.share**0.5
+        scale = level.norm(usual[:count]) / level.share**0.5
         logged, expected = logged / scale, expected / scale
-    return Skip("agreement", logged.shape[1], lambda rows: logged[rows], lambda rows, policy: expected[policy, rows])
+    return Skip("agreement", 2, lambda rows: logged[rows], lambda rows: expected[rows])
 
 
 def _indicators(level: Level, inputs: Inputs, most: int) -> list[Skip]:
@@ -139,7 +133,7 @@ def _indicators(level: Level, inputs: Inputs, most: int) -> list[Skip]:
     if count is None:
         return []
     cells = state_numbers(level.observations, run)
-    choices = inputs.probabilities.shape[2]
+    choices = inputs.probabilities.shape[1]
     taken = (cells[:logged] * choices + run.action_space.index(level.actions)) % TABLE
     cell_slots, cell_count = _slots(level, cells[:logged], count, most)
     pair_slots, pair_count = _slots(level, taken, count * choices, 2 * most)
@@ -148,12 +142,12 @@ def _indicators(level: Level, inputs: Inputs, most: int) -> list[Skip]:
         block = torch.zeros(len(slots), width + 1, dtype=torch.float32, device=slots.device)
         return (block.scatter_(1, slots, 1.0) if values is None else block.scatter_add_(1, slots, values))[:, :width]
 
-    def in_cell(rows: Rows, policy: int = 0) -> Tensor:
+    def in_cell(rows: Rows) -> Tensor:
         return spread(cell_slots[cells[rows]][:, None], cell_count)
 
-    def in_pair(rows: Rows, policy: int) -> Tensor:
+    def in_pair(rows: Rows) -> Tensor:
         pairs = (cells[rows][:, None] * choices + torch.arange(choices, device=cells.device)) % TABLE
-        return spread(pair_slots[pairs], pair_count, inputs.probabilities[policy, rows])
+        return spread(pair_slots[pairs], pair_count, inputs.probabilities[rows])
 
     return [
         Skip("cell", cell_count, in_cell, in_cell),

@@ -56,18 +56,11 @@ def features_of(function: Callable[[Observations, Tensor], Tensor], level: Level
 
     def expected(rows: Rows) -> Tensor:
         observations = map_leaves(lambda leaf: leaf[rows], level.observations)
-        count = len(level.owners[rows])
-        total = run.zeros(len(level.mixes), count, size)
-        shares = [in_wide(mix.probabilities[rows], run.wide) for mix in level.mixes]
-        # Policies whose actions are enumerated share them, and so the calls.
-        everyone = range(len(level.mixes))
-        for policies in [everyone] if level.mixes[0].exact else [[policy] for policy in everyone]:
-            actions = level.mixes[policies[0]].actions
-            actions = actions.expand(len(level.owners), *actions.shape[1:])[rows].to(level.actions.dtype)
-            for choice in range(actions.shape[1] if count else 0):
-                values = call(observations, actions[:, choice].contiguous(), size)
-                for policy in policies:
-                    total[policy].addcmul_(values, shares[policy][:, choice, None])
+        count, mix = len(level.owners[rows]), level.mix
+        total, shares = run.zeros(count, size), in_wide(mix.probabilities[rows], run.wide)
+        actions = mix.actions.expand(len(level.owners), *mix.actions.shape[1:])[rows].to(level.actions.dtype)
+        for choice in range(actions.shape[1] if count else 0):
+            total.addcmul_(call(observations, actions[:, choice].contiguous(), size), shares[:, choice, None])
         return checked(total)
 
     def checked(values: Tensor) -> Tensor:

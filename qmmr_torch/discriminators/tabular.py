@@ -51,14 +51,12 @@ class Tabular(Discriminator):
         space, states = level.run.action_space, distinct_states(level)
         if space.choices is None:
             raise InputError("Tabular needs discrete actions, and these are continuous. Use Neural, Kernel or Linear.")
-        pairs = [states[: len(level.actions)] * space.choices + space.index(level.actions)]
-        for mix in level.mixes:
-            actions = space.index(mix.actions.flatten(0, 1)).view(mix.actions.shape[:2])
-            pairs.append(states[:, None] * space.choices + actions)
-        cells, numbers = torch.cat([each.flatten() for each in pairs]).unique(return_inverse=True)
-        parts = numbers.split([each.numel() for each in pairs])
-        taken, *offered = (part.view_as(each) for part, each in zip(parts, pairs, strict=True))
-        return _Box(Cells(level, len(cells), taken, offered), value_span(level))
+        taken = states[: len(level.actions)] * space.choices + space.index(level.actions)
+        actions = space.index(level.mix.actions.flatten(0, 1)).view(level.mix.actions.shape[:2])
+        offered = states[:, None] * space.choices + actions
+        cells, numbers = torch.cat([taken, offered.flatten()]).unique(return_inverse=True)
+        features = Cells(level, len(cells), numbers[: len(taken)], numbers[len(taken) :].view_as(offered))
+        return _Box(features, value_span(level))
 
 
 def distinct_states(level: Level) -> Tensor:

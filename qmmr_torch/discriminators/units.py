@@ -1,4 +1,4 @@
-"""A layer of cosine units cos(x·ω + e(a)·ν + b), and its mean over a policy's actions."""
+"""A layer of cosine units cos(x·ω + e(a)·ν + b), and its mean over the target's actions."""
 
 from dataclasses import dataclass
 
@@ -22,23 +22,18 @@ class Units:
         return (self.inputs.pairs[rows] @ self.parameters).cos() * self.amplitudes
 
     def expected(self, rows: Rows) -> Tensor:
-        """[P, rows, units]."""
+        """[rows, units]."""
         inputs = self.inputs
-        on_states, on_actions, phases = self.parameters.split([inputs.states.shape[-1], inputs.taken.shape[-1], 1], -2)
-        angles, probabilities = (
-            torch.addmm(phases, inputs.states[rows], on_states),
-            inputs.probabilities[:, rows],
-        )
+        on_states, on_actions, phases = self.parameters.split([inputs.states.shape[1], inputs.taken.shape[1], 1])
+        angles, probabilities = torch.addmm(phases, inputs.states[rows], on_states), inputs.probabilities[rows]
         if inputs.exact:
             # cos(u + v) = cos u cos v − sin u sin v, so the cosines do not grow with the number of actions.
-            turns = inputs.offered[0][0] @ on_actions
+            turns = inputs.offered[0] @ on_actions
             means = (probabilities @ (turns.cos() * self.amplitudes)) * angles.cos()
             return means.addcmul_(probabilities @ (turns.sin() * self.amplitudes), angles.sin(), value=-1)
-        means = angles.new_zeros(len(inputs.offered), *angles.shape)
-        for policy, codes in enumerate(inputs.offered):
-            total = means[policy]
-            for code, share in zip(codes[rows].unbind(1), probabilities[policy].unbind(-1), strict=True):
-                total.addcmul_(torch.addmm(angles, code, on_actions).cos_(), share[..., None])
+        means = torch.zeros_like(angles)
+        for code, share in zip(inputs.offered[rows].unbind(1), probabilities.unbind(1), strict=True):
+            means.addcmul_(torch.addmm(angles, code, on_actions).cos_(), share[:, None])
         return means * self.amplitudes
 
 
@@ -49,5 +44,5 @@ def unit_features(level: Level, units: Units, skips: Skips, sizes: Tensor) -> De
         len(units.amplitudes) + len(sizes),
         torch.float32,
         lambda rows: torch.cat([units.logged(rows), skips.logged(rows) * sizes], 1),
-        lambda rows: torch.cat([units.expected(rows), skips.expected(rows) * sizes], 2),
+        lambda rows: torch.cat([units.expected(rows), skips.expected(rows) * sizes], 1),
     )

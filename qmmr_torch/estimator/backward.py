@@ -64,9 +64,9 @@ def cuts(level: Level, fitted: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
     low, high = level.run.values_from(level.step)
     chances, logged = torch.zeros_like(values), torch.zeros_like(values)
     logged[: len(fitted)] = fitted
-    if level.mixes[0].exact:
+    if level.mix.exact:
         taken = level.run.action_space.index(level.actions)[:, None]
-        chances[: len(fitted)] = level.mixes[0].probabilities.gather(1, taken)
+        chances[: len(fitted)] = level.mix.probabilities.gather(1, taken)
     logged_cut, others = logged.clamp(low, high) - logged, values - chances * logged
     others_cut = others.clamp(low * (1 - chances), high * (1 - chances)) - others
     return logged_cut[: len(fitted)], chances * logged_cut + others_cut

@@ -12,13 +12,13 @@ from qmmr_torch.levels.levels import Level
 
 
 def gaps(level: Level, weights: Tensor, previous: Tensor, fitted_cut: Tensor, value_cut: Tensor) -> Tensor:
-    """[2, P]: the weights' gap on the cuts at the lower bound, and on those at the upper one."""
+    """[2, C]: the weights' gap on the cuts at the lower bound, and on those at the upper one."""
     logged, target = (torch.stack([cut.clamp(min=0), cut.clamp(max=0)], 1) for cut in (fitted_cut, value_cut))
     return level.mean(weights[:, None] * logged) - level.mean(previous[:, None] * target)
 
 
 def evident(all_gaps: Tensor) -> Tensor:
-    """[horizon, P] from all levels' `gaps`: those of each bound that the target overshoots more than the weights do.
+    """[horizon, C] from all levels' `gaps`: those of each bound that the target overshoots more than the weights do.
 
     Cutting several actions together understates the target's cuts, so a gap the other way may mean nothing.
     """

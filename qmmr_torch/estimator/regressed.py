@@ -70,7 +70,7 @@ def judged_by_regression(
 
 
 def residuals_of(system: Ridge, targets: Tensor, weights: Tensor) -> Tensor:
-    """[k, P] residuals, as large as the noise: those of the heaviest pairs make up for the pull of their own fit."""
+    """[k, C] residuals, as large as the noise: those of the heaviest pairs make up for the pull of their own fit."""
     coefficients, constant = system.regress(targets, 2 if system.features.focused else 1)
     residuals = targets - system.features.at_logged(coefficients) - constant
     rows = weights.square().sum(1).topk(min(len(weights), _MOST_LEVERAGES)).indices

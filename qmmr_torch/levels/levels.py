@@ -1,4 +1,4 @@
-"""The logs cut into levels: at each, the logged pairs, and what the target policies would do in the same states."""
+"""The logs cut into levels: at each, the logged pairs, and what the target policy would do in the same states."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -54,9 +54,13 @@ class Level(_Placed):
     observations: Observations  # [m, ...]
     actions: Tensor  # [k, ...]
     rewards: Tensor  # [k]
-    mixes: list[ActionMix]  # one a policy, at the m states
+    mix: ActionMix  # the target's actions at the m states
     sample_weights: Tensor | None  # [k], those of the pairs' episodes
     cache: dict[Any, Any] = field(default_factory=dict)
+
+    @property
+    def mixes(self) -> list[ActionMix]:
+        return [self.mix]
 
     @property
     def episodes(self) -> Tensor:
@@ -93,7 +97,7 @@ class Level(_Placed):
         return values if self.sample_weights is None else values * self.sample_weights[:, None]
 
     def ratio_norm(self, weights: Tensor) -> Tensor:
-        """The norm that weights [k, P] would have if each episode were logged as often as its sample weight says."""
+        """The norm that weights [k, C] would have if each episode were logged as often as its sample weight says."""
         return self.norm(weights if self.sample_weights is None else weights / self.sample_weights[:, None].sqrt())
 
     @cached_property
@@ -118,7 +122,7 @@ class Levels(_Placed):
     """One run's data. Levels are read and moved to the device when asked for, and kept only while they are small."""
 
     episodes: Episodes
-    targets: list[Target]
+    targets: list[Target]  # of one
     horizon: int
     discount: float
     reward_range: tuple[float, float]
@@ -161,7 +165,7 @@ class Levels(_Placed):
         return self
 
     def _keep(self, level: Level) -> Level:
-        parts = [*leaves(level.observations), *(mix.probabilities for mix in level.mixes)]
+        parts = [*leaves(level.observations), level.mix.probabilities]
         size = 4 * sum(part.nbytes for part in parts)  # with what discriminators derive from them
         if size * len(self) <= _KEPT_BYTES:
             self._kept[level.step] = level
@@ -179,14 +183,13 @@ class Levels(_Placed):
                 observations,
                 episodes.final_observations,
             )
-        sampled = self.keyed_samples and not all(target.exact for target in self.targets)
-        places = self.streams.places(owners, steps) if sampled else None
-        asked = torch.cat([rows, episodes.steps + owners[finals]])
-        mixes = [target.mix(observations, step, asked if target.per_row else None, places) for target in self.targets]
+        places = self.streams.places(owners, steps) if self.keyed_samples and not self.target.exact else None
+        asked = torch.cat([rows, episodes.steps + owners[finals]]) if self.target.per_row else None
+        mix = self.target.mix(observations, step, asked, places)
         actions = move(episodes.actions[rows[:logged]], device)
         rewards = move(episodes.rewards[rows[:logged]], device).to(self.wide)
         sample_weights = None if self.sample_weights is None else self.sample_weights[owners[:logged]]
-        data = (step, self.count, size, owners, steps, observations, actions, rewards, mixes, sample_weights)
+        data = (step, self.count, size, owners, steps, observations, actions, rewards, mix, sample_weights)
         return Level(self, *data, group=self.group, streams=self.streams)
 
     def unfinished(self, level: Level) -> tuple[Tensor, Tensor] | None:
@@ -221,8 +224,12 @@ class Levels(_Placed):
         return self.streams.seed
 
     @property
+    def target(self) -> Target:
+        return self.targets[0]
+
+    @property
     def action_space(self) -> Space:
-        return max((target.action_space for target in self.targets), key=lambda space: space.choices or 0)
+        return self.target.action_space
 
     @cached_property
     def value_range(self) -> tuple[float, float]:
@@ -265,14 +272,14 @@ class Levels(_Placed):
         return self.total(values.new_zeros(count, *values.shape[1:]).index_add(0, numbers.to(values.device), values))
 
     def start_weights(self) -> Tensor:
-        """w_0, [episodes, P]."""
-        starts = self.zeros(len(self.episodes), len(self.targets))
+        """w_0, [episodes, 1]."""
+        starts = self.zeros(len(self.episodes), 1)
         return starts + (1 if self.sample_weights is None else self.sample_weights[:, None])
 
     @cached_property
     def truncated_with_state(self) -> Tensor:
-        """[episodes], whether an episode was truncated in a state that the logs show and the policies can act in."""
-        return ~self.episodes.terminated & self.targets[0].final_states
+        """[episodes], whether an episode was truncated in a state that the logs show and the target can act in."""
+        return ~self.episodes.terminated & self.target.final_states
 
     def loses_states(self, step: int) -> bool:
         """Whether an episode was truncated after this step, before the horizon and in an unknown state."""

@@ -61,7 +61,7 @@ class PooledLevels(Levels):
 
     @property
     def repeats(self) -> bool:  # type: ignore[override]
-        return self._share == 1 and not self.targets[0].step_dependent
+        return self._share == 1 and not self.target.step_dependent
 
     def slots(self, owners: Tensor, steps: Tensor) -> Tensor:
         return self.episodes.offsets[owners] + owners + steps

@@ -27,7 +27,7 @@ def regression_penalty(choice: Choice | None, features: Features) -> float | Ten
 
 
 def emphasis(level: Level, previous: Tensor) -> Tensor:
-    """[k]: large where the last level's weights [k, P] were, and summing to its own effective sample size.
+    """[k]: large where the last level's weights [k, 1] were, and summing to its own effective sample size.
 
     A class that cannot fit Q everywhere then fits it where the target goes, at a penalty that suits so few pairs.
     """

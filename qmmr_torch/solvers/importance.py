@@ -15,17 +15,15 @@ from qmmr_torch.solvers.protocol import Problem, Solution, Solver
 
 
 def log_ratios(level: Level) -> Tensor:
-    """[k, P], log π(a | s) − log π_D(a | s) at the logged pairs. Raises `NoDensity` if a policy has none."""
+    """[k, 1], log π(a | s) − log π_D(a | s) at the logged pairs. Raises `NoDensity` if the target has none."""
     run, count = level.run, len(level.actions)
     assert run.episodes.behavior_log_prob is not None
     rows, observations = level.rows[:count], map_leaves(lambda leaf: leaf[:count], level.observations)
-    if level.mixes[0].exact:
-        taken = run.action_space.index(level.actions)[:, None]
-        columns = [mix.probabilities[:count].gather(1, taken)[:, 0].log() for mix in level.mixes]
+    if level.mix.exact:
+        own = level.mix.probabilities[:count].gather(1, run.action_space.index(level.actions)[:, None]).log()
     else:
-        columns = [target.log_prob(observations, level.actions, level.step, rows) for target in run.targets]
-    behavior = run.episodes.behavior_log_prob[rows].to(run.device, run.wide)
-    return torch.stack([column.to(run.wide) for column in columns], 1) - behavior[:, None]
+        own = run.target.log_prob(observations, level.actions, level.step, rows)[:, None]
+    return own.to(run.wide) - run.episodes.behavior_log_prob[rows, None].to(run.device, run.wide)
 
 
 @dataclass(frozen=True)

@@ -14,9 +14,9 @@ from qmmr_torch.levels.levels import Level
 
 @dataclass(frozen=True)
 class Problem:
-    """Find weights [k, P] on the logged pairs that every f takes for the target measure.
+    """Find weights [k, 1] on the logged pairs that every f takes for the target measure.
 
-    That measure puts `on_target` [m, P] on the states followed by the policy, plus `on_logged` [k, P] on the logged
+    That measure puts `on_target` [m, 1] on the states followed by the policy, plus `on_logged` [k, 1] on the logged
     pairs. In Algorithm 1 these are `previous`, the last level's weights, and zero.
 
     With sample weights, a solution must be each pair's sample weight times a function of the pair, or it would not
@@ -30,12 +30,12 @@ class Problem:
 
     @cached_property
     def mass(self) -> Tensor:
-        """[P], the target measure's total."""
+        """[1], the target measure's total."""
         mass = self.level.mean(self.on_target)
         return mass if self.on_logged is None else mass + self.level.mean(self.on_logged)
 
     def moments(self, features: Features) -> Tensor:
-        """[d, P], the features' mean under the target measure."""
+        """[d, 1], the features' mean under the target measure."""
         moments = features.expected(self.on_target)
         return moments if self.on_logged is None else moments + features.logged(self.on_logged)
 
@@ -46,12 +46,12 @@ class Problem:
 
 @dataclass(frozen=True)
 class Solution:
-    """The weights [k, P], and after each iteration the matching loss and the second moment, [iterations, P]."""
+    """The weights [k, 1], and after each iteration the matching loss and the second moment, [iterations, 1]."""
 
     weights: Tensor
     losses: Tensor
     second_moments: Tensor
-    pressed: Tensor  # [P], whether the budget held the weights back
+    pressed: Tensor  # [1], whether the budget held the weights back
 
     @staticmethod
     def of(

@@ -38,5 +38,5 @@ def constants(level: Level) -> Functions:
     def logged(rows: Rows) -> Tensor:
         return level.zeros(len(level.owners[rows]), 1)
 
-    features = Dense(level, 1, level.wide, logged, lambda rows: logged(rows).expand(len(level.mixes), -1, -1))
+    features = Dense(level, 1, level.wide, logged, logged)
     return Functions(features, radius=0.0, constant=value_span(level))

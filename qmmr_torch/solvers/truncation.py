@@ -8,7 +8,7 @@ from qmmr_torch.discriminators.ridge import Ridge
 
 
 def hand_over(weights: Tensor, features: Features, heirs: Ridge, known: Tensor, lost: Tensor) -> Tensor:
-    """Move the weights [k, P] of the `lost` pairs to similar `known` ones, by one more matching step.
+    """Move the weights [k, 1] of the `lost` pairs to similar `known` ones, by one more matching step.
 
     `heirs` is the ridge system of the `known` pairs' features.
     """
