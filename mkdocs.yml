@@ -13,6 +13,7 @@ nav:
       - Logs: logs.md
       - Policies: policies.md
       - Results: results.md
+      - Decisions: decisions.md
       - Risk and costs: risk.md
       - Checks: checks.md
       - Commands: configuration.md

@@ -35,6 +35,7 @@ def evaluate(
     minimize: bool = False,
     return_range: tuple[float, float] | None = None,
     by: str | None = None,
+    running_total: bool | None = None,
     seed: int = 0,
     device: str | torch.device = "auto",
     log_dir: str | os.PathLike[str] | None = None,
@@ -64,6 +65,7 @@ def evaluate(
         minimize: lower is better, in every word and ranking. The numbers keep their sign.
         return_range: the lowest and the highest that a whole return can be. The estimate and its interval stay inside.
         by: a column that is known at an episode's start, by which to give the result's `groups`.
+        running_total: also give the sum of the rewards by step, with bands. By default, where episodes drop out.
         seed: for the class's random features and the target's sampled actions. The same seed gives the same result.
         device: "auto" takes a CUDA GPU where there is one.
         log_dir: where to write TensorBoard events.
@@ -80,5 +82,6 @@ def evaluate(
     request = Request(
         horizon, discount, confidence, reward_range, discriminator, solver, stationary, seed, device, log_dir,
         checkpoint, distributed, observers, history, signals, distribution, effort, minimize, return_range, by,
+        running_total,
     )  # fmt: skip
     return Fitted(episodes, request).evaluate(policy)

@@ -14,7 +14,7 @@ class LevelReport:
 
     policy: str  # its name in `compare`; "" in `evaluate`
     step: int
-    weights: Tensor | None  # of the episodes that have this step; None when the levels are pooled
+    weights: Tensor  # of the episodes that have this step; where the levels are pooled, of the level's logged steps
     matching_loss: Tensor
     second_moment: Tensor
     effective_sample_size: Tensor

@@ -50,6 +50,13 @@ CHECKS: tuple[Callable[[Case], Iterable[str]], ...] = (
     imbalance.check,
     fitted_target.check,
 )
+# Those that judge one set of weights, and so can also judge a subgroup's.
+OF_WEIGHTS = (unsupported.check, thin_logs.check, dominant_episodes.check, budget.check, blow_up.check, matching.check)
+
+
+def of_weights(case: Case) -> list[str]:
+    """For weights from other starts, on logs that have passed all the checks."""
+    return list(overflow.check(case)) or [warning for check in OF_WEIGHTS for warning in check(case)]
 
 
 def warnings(case: Case) -> list[str]:

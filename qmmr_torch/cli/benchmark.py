@@ -41,6 +41,7 @@ _MODES = {
         "agents", ("hopper", "halfcheetah", "lunarlander", "walker2d"), seeds=3, rollouts=400, keys=("agents",)
     ),
     "families": _Mode("families.mode", ("tables", "records"), seeds=200, keys=("peers", "growth")),
+    "decisions": _Mode("decisions.mode", ("all",), seeds=200),
     "ranking": _Mode("ranking", ("cartpole", "frozenlake")),
     "risk": _Mode("risk", ("all",), rollouts=100_000),
     "situations": _Mode("situations", ("all",), keys=("value_network",)),

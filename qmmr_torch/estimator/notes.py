@@ -16,7 +16,7 @@ def notes(sweep: Sweep, case: Case) -> list[str]:
 
 def _on_the_method(sweep: Sweep) -> Iterator[str]:
     run, choice, critics = sweep.run, sweep.method.choice, sweep.critics
-    yield "The interval is approximate, and assumes that the logs show all that the logging policy acted on."
+    yield "The intervals are approximate."
     if sweep.why_none:
         kind = "model of the dynamics" if run.horizon > 1 else "learned critic"
         yield f"No {kind} was used, because {sweep.why_none}."
@@ -47,6 +47,9 @@ def _on_settings(sweep: Sweep) -> Iterator[str]:
         and not (request.stationary and isinstance(neural, Neural))
     ):
         yield f"effort={request.effort:g} had no effect, because no network was trained."
+    if request.running_total and (request.stationary or len(sweep.run) < 2):
+        why = "pooled levels weight a step for all times together" if request.stationary else "there is only one step"
+        yield f"There is no running total, because {why}."
     if request.history and sweep.run.horizon == 1 and not request.stationary:
         yield "history had no effect, because one step has none before it."
 

@@ -62,6 +62,7 @@ class Request:
     minimize: bool = False
     return_range: tuple[float, float] | None = None
     by: str | None = None
+    running_total: bool | None = None
 
     def __post_init__(self) -> None:
         check_number("discount", self.discount, 0, 1)
@@ -74,6 +75,10 @@ class Request:
         for name in ("stationary", "distributed", "distribution", "minimize"):
             if getattr(self, name) not in (True, False):
                 raise InputError(f"{name} must be True or False, not {getattr(self, name)!r}.")
+        if self.running_total not in (None, True, False):
+            raise InputError(f"running_total must be True, False or None, not {self.running_total!r}.")
+        if not isinstance(self.by, str | None):
+            raise InputError(f"by must be the name of one column, not {self.by!r:.60}.")
         signals = {} if self.signals is None else self.signals
         if not isinstance(signals, Mapping) or not all(isinstance(name, str) for name in signals):
             raise InputError("signals must be a dict by name, such as signals={'cost': values}, with a value a step.")
@@ -141,7 +146,9 @@ class Request:
         logs, found, problem = run.episodes, {}, None
         try:
             for name, values in (self.signals or {}).items():
-                found[name] = torch.from_numpy(by_step(values, f"signal {name!r}", logs.steps, logs.source_rows))
+                found[name] = torch.from_numpy(
+                    by_step(values, f"signal {name!r}", logs.steps, logs.source_rows, len(logs))
+                )
         except InputError as error:
             problem = error
         if run.group.count(problem is not None):

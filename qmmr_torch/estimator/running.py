@@ -14,6 +14,8 @@ from qmmr_torch import tuned
 from qmmr_torch.discriminators.neural import Neural
 from qmmr_torch.estimator.answers import answer
 from qmmr_torch.estimator.checkpoints import Checkpoint, as_checkpointed, digest_of, own_folder
+from qmmr_torch.estimator.decisions.groups import Grouping
+from qmmr_torch.estimator.decisions.practice import for_logging_policy
 from qmmr_torch.estimator.request import Request
 from qmmr_torch.estimator.reweighting import Report
 from qmmr_torch.estimator.sweep import Sweep
@@ -60,6 +62,7 @@ def run_request(
         request, everyone = as_checkpointed(request, runs[0])
         request.method(everyone)
         signals, results = request.signal_values(everyone), {}
+        grouping = None if request.by is None else Grouping.of(workspace.episodes, request.by, everyone.group)
         folder = None if request.checkpoint is None else Path(request.checkpoint)
         checkpoints = [
             _checkpoint(request, folder, run, place, len(runs)) if folder else None for place, run in enumerate(runs)
@@ -69,8 +72,11 @@ def run_request(
 
             @cache
             def logging_sweep() -> Sweep:
-                run = workspace.levels(request, AsLogged())
-                return _sweep(workspace, request, run, trainer(run, policy="logging policy"))
+                own = for_logging_policy(request)
+                run, key = workspace.levels(own, AsLogged()), ("logging sweep", repr((own.solver, own.return_range)))
+                if key not in run.shared:
+                    run.shared[key] = _sweep(workspace, own, run, trainer(run, policy="logging policy"))
+                return run.shared[key]
 
             for (name, policy), run, checkpoint in zip(policies.items(), runs, checkpoints, strict=True):
                 run = replace(run, keyed_samples=everyone.keyed_samples, _kept={})
@@ -78,7 +84,7 @@ def run_request(
                     workspace, request, run, trainer(run, policy=name), checkpoint, _reporter(name, observers)
                 )
                 results[name] = answer(
-                    replace(sweep, of_logging_policy=logging_sweep), workspace.episodes, policy, signals
+                    replace(sweep, of_logging_policy=logging_sweep), workspace.episodes, policy, signals, grouping
                 )
             for observer in observers:
                 observer.finish(results)

@@ -9,40 +9,39 @@ from torch import Tensor
 
 from qmmr_torch.checks.dominant_episodes import LEAST_FREEDOM
 from qmmr_torch.checks.matching import MOST_BIAS
-from qmmr_torch.estimator.sweep import Sweep
-from qmmr_torch.levels.behavior import sum_returns
-from qmmr_torch.levels.levels import Levels
+from qmmr_torch.estimator.decisions.practice import Practice
 from qmmr_torch.results.result import Result
 from qmmr_torch.results.risk import Signal
-from qmmr_torch.scores.noise import Noise
+from qmmr_torch.scores.doubt import Doubt
 from qmmr_torch.scores.scores import Scores
 
 _ROUNDING = 1e-5  # of the logged sums' standard deviation
 _LEAST_BIAS = 0.1  # of the same: a smaller one is no cause for doubt, however sure it is
 
 
-def assess_signals(sweep: Sweep, result: Result, signals: Mapping[str, Tensor]) -> dict[str, Signal]:
-    """The `signals` by name. Their values are in the episodes' row order."""
+def with_signals(result: Result, practice: Practice, signals: Mapping[str, Tensor]) -> Result:
+    """The values of the `signals` are in the episodes' row order."""
     if not signals:
-        return {}
-    run, found = sweep.run.by_step(), sweep.score(torch.stack(list(signals.values()), 1))
-    return {
-        name: _assess(run, values, scores, result)
-        for (name, values), scores in zip(signals.items(), found, strict=True)
-    }
-
-
-def _assess(run: Levels, values: Tensor, scores: Scores, result: Result) -> Signal:
-    sums = sum_returns(replace(run, episodes=replace(run.episodes, rewards=values)))[0]
-    spread, never = Noise.over(run, sums).standard_error * run.count**0.5, not run.group.count(bool(values.any()))
-    warnings = list(_warnings(scores, spread, never)) if result.reliable else []
-    # As much of the bias as stands out from the noise is taken off. The interval holds both ends of that move.
-    bias, ends = scores.bias, scores.interval(result.confidence)
-    taken = bias - scores.deviation**2 / bias if scores.deviation < abs(bias) < math.inf else 0.0
-    behavior_value = float(run.total(sums.sum())) / run.count
-    return Signal(
-        scores.estimate - taken, ends, result.reliable and not warnings, warnings, bias - taken, behavior_value
-    )
+        return result
+    run, columns, found = practice.target.run, torch.stack(list(signals.values()), 1), {}
+    own = practice.target.score(columns)
+    for (name, values), scores, base in zip(signals.items(), own, practice.score(columns), strict=True):
+        spread, never = base.noise.standard_error * run.count**0.5, not run.group.count(bool(values.any()))
+        warnings = list(_warnings(scores, spread, never)) if result.reliable else []
+        # As much of the bias as stands out from the noise is taken off. The intervals hold both ends of that move.
+        bias = scores.bias
+        taken = bias - scores.deviation**2 / bias if scores.deviation < abs(bias) < math.inf else 0.0
+        found[name] = Signal(
+            estimate=scores.estimate - taken,
+            interval=scores.interval(result.confidence),
+            reliable=result.reliable and not warnings,
+            warnings=warnings,
+            bias=bias - taken,
+            behavior_value=base.estimate,
+            gain_interval=practice.gain(scores, base).interval(result.confidence),
+            doubt=Doubt.of(replace(scores, bias=bias - taken)),
+        )
+    return replace(result, signals=found, signal_influence=torch.stack([each.noise.deviations for each in own]))
 
 
 def _warnings(scores: Scores, spread: float, never: bool) -> Iterator[str]:

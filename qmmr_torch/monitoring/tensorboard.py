@@ -55,7 +55,6 @@ class TensorBoard(Observer):
     def start(self, policies: list[str], horizon: int, settings: dict[str, Any]) -> None:
         self._stride = math.ceil(horizon / MOST_HISTOGRAMS)
         self._traced = {horizon - 1: "last", horizon // 2: "mid", 0: "first"}
-        self._without_weights = set(policies)
         self._runs = {name: EventFile(self._folder / folder) for name, folder in _folders(policies).items()}
         for name, run in self._runs.items():
             shown = {"policy_name": name, **settings} if name else settings
@@ -77,9 +76,8 @@ class TensorBoard(Observer):
         parts = {name: part for name in CURVES if (part := getattr(report, name)) is not None}
         if report.step in self._traced:
             parts |= {"losses": report.loss_by_iteration, "moments": report.second_moment_by_iteration}
-        if report.weights is not None and report.step % self._stride == 0:
+        if report.step % self._stride == 0:
             parts["weights"] = report.weights
-            self._without_weights.discard(report.policy)
         sizes = {name: part.numel() for name, part in parts.items()}
         numbers = torch.cat([part.detach().flatten() for part in parts.values()])
         self._waiting.append(_Level(report.policy, report.step, time.time(), sizes, numbers))
@@ -94,9 +92,6 @@ class TensorBoard(Observer):
             # The table of runs opens with the five tags that come first: the two opening cards, and these.
             run.scalars({f"answer/{key}": value for key, value in answer.items()})
             run.text("text/summary", str(result))
-            if name in self._without_weights:  # pooled levels have a weight for each logged step only at the end
-                for step in range(0, len(result.weights), math.ceil(len(result.weights) / MOST_HISTOGRAMS)):
-                    run.histogram(WEIGHTS_TAG, result.weights[step][result.lengths > step].numpy(), step)
         self._write()
         for run in self._runs.values():
             run.finish()

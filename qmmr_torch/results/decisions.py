@@ -71,7 +71,7 @@ class Shortfall:
     Attributes:
         where: in the user's terms, such as "lactate above 6.1, with call".
         target_share: of all the target's steps, those that lie there.
-        logged_steps: how many logged ones do.
+        logged_steps: how many logged ones do; from a sample, if the logs are large.
         ranges, logged, target: the column's values, and the share of all steps that have them with this `action`.
     """
 
@@ -127,7 +127,7 @@ class Basis:
     Attributes:
         limits: what a return can be.
         reweighted: the estimate before it was held within them.
-        logs: a digest of the episodes' lengths, rewards, sample weights and clusters.
+        logs: a digest of the episodes' lengths, actions, rewards, sample weights and clusters.
     """
 
     value: Doubt

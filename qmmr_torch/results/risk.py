@@ -53,7 +53,7 @@ class Distribution:
 
     Attributes:
         returns, probabilities: the steps of the estimated CDF, in ascending order.
-        logged_returns, logged_probabilities: the logging policy's; empty if episodes were truncated before the horizon.
+        logged_returns, logged_probabilities: the logging policy's; empty if the logs end too early to tell.
         reliable: whether the logs support an answer; false exactly when there are `warnings`.
         method: "model" for corrected episodes of the learned model, or "weights" for reweighted logged returns.
         effective_episodes: how many episodes of the target the estimate is worth, at most.

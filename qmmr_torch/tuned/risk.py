@@ -1,6 +1,6 @@
 """The numbers that shape the return's distribution, each with its reason. They are the same for all data."""
 
-# Intervals are computed at these quantiles. They lie closest in the lower tail, of which most is asked.
+# Intervals are computed at these quantiles. They lie closest in the worst tail, of which most is asked.
 THRESHOLD_SHARES = (1e-9, 0.005, 0.01, 0.02, 0.035, 0.075, *(each / 20 for each in range(1, 20)), 0.98, 0.995, 1.0)
 # Without a model, the class is tuned for the chances of ending below these quantiles of the logged returns.
 TUNED_SHARES = (0.1, 0.5, 0.9)

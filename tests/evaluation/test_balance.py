@@ -21,7 +21,7 @@ def called(chance):
     calls = random.random(COUNT) < chance(*values.T)
     weights, ones = torch.from_numpy(calls / chance(*values.T).clip(1e-9)), torch.ones(COUNT, dtype=torch.float64)
     kinds, target = torch.from_numpy(calls).long(), torch.stack([0 * ones, ones], 1)
-    return Steps(ENTRIES, torch.from_numpy(values), ["wait", "call"], kinds, ones, weights, target, ALONE)
+    return Steps(ENTRIES, torch.from_numpy(values), ["wait", "call"], kinds, ones, weights, target, COUNT, ALONE)
 
 
 def test_true_weights_close_the_gaps():

@@ -51,16 +51,16 @@ def feed(observers, horizon, iterations=3, settings=None, finish=True):
 def test_events_hold_the_results_curves(stationary, tmp_path):
     result = qmmr.evaluate(chain.logs(), chain.policy(chain.EAGER), stationary=stationary, seed=5, log_dir=tmp_path)
     events = read(tmp_path)
-    for name in ("matching_loss", "second_moment", "effective_sample_size"):
+    for name in ("matching_loss", "matching_noise", "second_moment", "effective_sample_size"):
         assert curve(events, f"by_level/{name}") == pytest.approx(dict(enumerate(getattr(result, name).tolist())))
     assert curve(events, "by_level/running_estimate")[3] == pytest.approx(result.estimate, rel=1e-5)
     assert curve(events, "answer/estimate") == pytest.approx({0: result.estimate})
     *earlier, last = curve(events, "iterations/matching_loss_last_level").values()
     assert last == pytest.approx(result.matching_loss[3].item())
-    assert earlier or stationary  # pooled levels report only where they end
+    assert earlier
     histograms = {event.step: event.histogram_value for event in events.Histograms("weights/by_level")}
-    assert sum(histograms[2].bucket) == (result.lengths > 2).sum()
-    assert histograms[2].sum == pytest.approx(result.weights[2].sum().item(), rel=1e-4)
+    assert sum(histograms[2].bucket) == (result.lengths.sum() if stationary else (result.lengths > 2).sum())
+    assert histograms[2].sum == pytest.approx(300 * 0.9**2, rel=1e-3)
     row = metadata.parse_session_start_info_plugin_data(
         events.PluginTagToContent("hparams")[metadata.SESSION_START_INFO_TAG]
     )

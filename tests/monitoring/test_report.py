@@ -53,7 +53,7 @@ def test_the_page_has_every_part_and_folds_the_defaults(tmp_path):
 
 def test_one_step_makes_no_curves_and_the_defaults_no_table(tmp_path):
     page = Page(tmp_path, qmmr.evaluate(chain.logs(horizon=1), chain.policy(chain.EAGER), seed=7))
-    assert set(page.pictures) == {"Estimated value", "The episodes that sway the estimate most"}
+    assert set(page.pictures) == {"Estimated value", "Balance", "The episodes that sway the estimate most"}
     assert "defaults|setting|value|seed|7|All settings" in page.text
 
 
@@ -129,6 +129,7 @@ def test_any_numbers_can_be_drawn(number):
 def test_a_long_curve_is_thinned_but_keeps_its_spike():
     loss = torch.zeros(100_000)
     loss[54_321] = 7.0
-    (line,) = replace(chain.result(), matching_loss=loss).plot()["matching_loss"].axes[0].get_lines()
+    line, noise = replace(chain.result(), matching_loss=loss).plot()["matching_loss"].axes[0].get_lines()
+    assert noise.get_ydata().tolist() == chain.result().matching_noise.tolist()
     assert len(line.get_xdata()) < 1000
     assert [54_321, 7.0] in line.get_xydata().tolist()

@@ -78,7 +78,7 @@ def test_summary_gives_value_then_interval_then_gain_then_verdict():
         "Logging policy:  53.1. The target is better, by 37.4 (35.1 to 39.6).",
         "Reliable:        yes. No check found cause for doubt.",
     ]
-    assert lines[8] == "Assumes:         that no unrecorded cause affected both the logged action and the outcome."
+    assert lines[9].startswith("Assumes:         that no unrecorded cause affected both the logged action and the")
     assert "Theorem" not in "".join(lines)
     assert "error is 1,310 (211 " in example(bound=1312.0, tight_bound=211.4)._repr_html_().partition("<details>")[2]
     assert repr(example()) == "Result(estimate 90.5, interval 89.2 to 91.8, reliable)"

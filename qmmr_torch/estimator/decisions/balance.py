@@ -34,6 +34,7 @@ class Steps:
     logged: Tensor  # [N], the mass before weighting
     weighted: Tensor  # [N], and after
     target: Tensor  # [N, K], the target's mass on the state and each kind
+    count: int  # of the logged steps that these stand for
     group: Group
 
 
@@ -44,7 +45,7 @@ def balance(steps: Steps) -> tuple[dict[str, Gap], list[Shortfall]]:
     it is that of the value with the widest.
     """
     own = torch.stack([steps.logged, steps.weighted, (steps.logged > 0).to(steps.logged.dtype)], 1)
-    gaps, found = {}, []
+    gaps, found = {}, list[tuple[float, Shortfall]]()
     for entry, values in zip(steps.entries, steps.values.unbind(1), strict=True):
         ranges = Ranges.of(entry, values, steps.group, SHARES, MOST_CATEGORIES)
         bins = ranges.bins(values)
@@ -60,7 +61,7 @@ def balance(steps: Steps) -> tuple[dict[str, Gap], list[Shortfall]]:
         used = masses[3].sum(0).clamp(min=0) * (masses[0].sum(0) > 0)
         distances = (means[:2] - means[3]).abs().nan_to_num(0.0, 0.0)
         gaps[entry.name] = Gap(*(distances @ used / used.sum()).amax(1).tolist())
-        found += _shortfall(entry, ranges, steps.actions, masses)
+        found += _shortfall(steps, entry, ranges, masses)
     found.sort(key=lambda each: -each[0])
     return gaps, [each for score, each in found[:MOST_SHORTFALLS] if 2 * score >= found[0][0]]
 
@@ -72,7 +73,7 @@ def _tally(steps: Steps, bins: Tensor, count: int, own: Tensor, target: Tensor) 
     return steps.group.total(torch.cat([logged, target.new_zeros(count, kinds).index_add(0, bins, target)[None]]))
 
 
-def _shortfall(entry: Entry, ranges: Ranges, actions: list[str], masses: Tensor) -> Iterator[tuple[float, Shortfall]]:
+def _shortfall(steps: Steps, entry: Entry, ranges: Ranges, masses: Tensor) -> Iterator[tuple[float, Shortfall]]:
     """The stretch of values and the action that add most to the weights' mean square, if the logs fall short there."""
     logged, target, counts = masses[0] / masses[0].sum(), masses[3] / masses[3].sum(), masses[2]
     ordered, places = len(ranges.ends) + 1 if ranges.grid else 0, range(len(ranges.labels))
@@ -85,8 +86,8 @@ def _shortfall(entry: Entry, ranges: Ranges, actions: list[str], masses: Tensor)
     short = (wanted >= LEAST_SHARE) & (ratios >= LEAST_RATIO) & (ratios >= LEAST_CONTRAST * usual)
     score, best = (wanted * ratios).where(short, 0.0).flatten().max(0)
     if 0 < score < math.inf:
-        span, kind = divmod(int(best), len(actions))
+        span, kind = divmod(int(best), len(actions := steps.actions))
         where = f"{entry.name} {ranges.words(*spans[span])}, with {actions[kind]}"
-        amounts = min(float(wanted[span, kind]), 1.0), round(float(seen[span, kind]))
-        profile = [*map(str, ranges.labels)], logged[:, kind].tolist(), target[:, kind].clamp(min=0).tolist()
-        yield float(score), Shortfall(entry.name, actions[kind], where, *amounts, *profile)
+        amounts = min(float(wanted[span, kind]), 1.0), round(float(seen[span, kind] * one) * steps.count)
+        names, profile = [*map(str, ranges.labels)], (logged[:, kind].tolist(), target[:, kind].clamp(min=0).tolist())
+        yield float(score), Shortfall(entry.name, actions[kind], where, *amounts, names, *profile)

@@ -53,8 +53,8 @@ def entries(episodes: Episodes, layout: Layout, role: str) -> list[Entry]:
         owners = [(column, place) for column in parts for place in range(column.size)]
         for index, (column, place) in enumerate(owners):
             name = column.name.strip() + f"[{place}]" * (column.size > 1)
-            coding = (space.counts[index], space.starts[index]) if space.counts else (0, 0)
-            found.append(Entry(name, *coding, _labels(column, episodes.categories)))
+            count, start = (space.counts[index], space.starts[index]) if space.counts else (0, 0)
+            found.append(Entry(name, count, start, _labels(column, episodes.categories)))
     return found
 
 
@@ -67,13 +67,16 @@ def state_values(episodes: Episodes, owners: Tensor, steps: Tensor, places: Sequ
     sources = list(zip(leaves(episodes.observation_space), logged, ends, strict=True))
     if episodes.covariates is not None:
         sources.append((episodes.covariate_space, episodes.covariates, of_final_step(episodes, "covariates")))
-    parts = [torch.empty(len(rows), 0, dtype=torch.float64, device="cpu")]
-    for space, logged_values, final_values in sources:
-        if not space.image:
-            parts.append(logged_values.index_select(0, rows).reshape(len(rows), space.size).double())
-            if final_values is not None:
-                parts[-1][finals] = final_values[owners[finals]].reshape(-1, space.size).double()
-    return torch.cat(parts, 1)[:, list(places)]
+    wanted, first = torch.tensor(places, device="cpu"), 0
+    values = torch.empty(len(rows), len(wanted), dtype=torch.float64, device="cpu")
+    for space, logged_values, final_values in (each for each in sources if not each[0].image):
+        own, first = (first <= wanted) & (wanted < first + space.size), first + space.size
+        picked = wanted[own] - (first - space.size)
+        part = logged_values.reshape(-1, space.size)[rows[:, None], picked].double()
+        if final_values is not None:
+            part[finals] = final_values.reshape(-1, space.size)[owners[finals, None], picked].double()
+        values[:, own] = part
+    return values
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 
 from qmmr_torch.critics.protocol import ModelCritic
 from qmmr_torch.errors import InputError
-from qmmr_torch.estimator.distribution.steps import Cdf, Draft, tails
+from qmmr_torch.estimator.distribution.steps import Cdf, Draft, tails, thresholds_of
 from qmmr_torch.estimator.sweep import Sweep
 from qmmr_torch.levels.levels import Levels
 from qmmr_torch.models.protocol import uniform
@@ -121,10 +121,11 @@ class _Rest:
         deviations = means((rests - slopes[levels] * values).square()).sqrt()
         return _Rest(mean - slopes * center, slopes, deviations.hypot(least))
 
-    def tails(self, outcomes: Tensor, values: Tensor, levels: Tensor, thresholds: Tensor) -> Tensor:
+    def tails(self, outcomes: Tensor, values: Tensor, levels: Tensor, thresholds: Tensor, minimize: bool) -> Tensor:
         """[B, 2K], the means of `tails` for returns of `outcomes` plus the rest. `thresholds` is [2, K]."""
         means, deviations = outcomes + self.constants[levels] + self.slopes[levels] * values, self.deviations[levels]
         below, short = ((thresholds[:, None] - means[:, None]) / deviations[:, None]).clamp(-1e6, 1e6).float()
+        short = -short if minimize else short
         shortfalls = short * torch.special.ndtr(short) + (-short.square() / 2).exp() / math.sqrt(2 * math.pi)
         return torch.cat([torch.special.ndtr(below), shortfalls * deviations[:, None]], 1)
 
@@ -132,7 +133,7 @@ class _Rest:
 def from_model(sweep: Sweep, imagined: Imagined, warnings: list[str]) -> Draft:
     run, mean, returns, count = sweep.run, sweep.scores, imagined.returns, len(imagined.returns)
     cdf = Cdf.of(returns, torch.full_like(returns, 1 / count)).proper()
-    thresholds = cdf.quantiles(tuned.THRESHOLD_SHARES)
+    thresholds = thresholds_of(cdf, sweep.request.minimize)
     starts, errors = _terms(sweep, imagined, cdf, thresholds)
     corrections = run.total(errors.sum(0)) / run.count
     noises = [Noise.over(run, each) for each in (starts + errors * imagined.critic.simulation.optimism).T]
@@ -140,7 +141,7 @@ def from_model(sweep: Sweep, imagined: Imagined, warnings: list[str]) -> Draft:
 
     # An error in the chances of episodes moves each function's mean in proportion to that function's spread. So what
     # is known of the mean return's bias carries over, and so does its noise where the normal rests understate it.
-    spreads = tails(returns, thresholds).std(0)
+    spreads = tails(returns, thresholds, sweep.request.minimize).std(0)
     shares = (spreads / returns.std()).nan_to_num(0.0, 0.0)
     variances = (
         spreads.square() / count
@@ -178,7 +179,7 @@ def _terms(sweep: Sweep, imagined: Imagined, cdf: Cdf, thresholds: Tensor) -> tu
     whole = _Rest.fit(imagined.returns, values[first], levels[first], 1, least)
     # A smooth chance would split an atom that lies on its threshold, so that moves halfway to the next return.
     above = pad(cdf.returns, (0, 1), value=math.inf)[torch.searchsorted(cdf.returns, thresholds, right=True)]
-    both = torch.stack([(thresholds + above) / 2, thresholds])
+    both, minimize = torch.stack([(thresholds + above) / 2, thresholds]), sweep.request.minimize
 
     errors, following = run.zeros(len(run.episodes), 2 * len(thresholds)), run.zeros(run.slot_count)
     for step in reversed(range(min(len(run), sweep.critics.depth))):
@@ -186,7 +187,7 @@ def _terms(sweep: Sweep, imagined: Imagined, cdf: Cdf, thresholds: Tensor) -> tu
         pairs, own, weights = Pairs.of(level), critic.at(level).expected[:, 0], sweep.trace.levels[step].weights.clone()
         generator, seen = (
             level.generator(f"outcomes {run.streams.first_episode}"),
-            (own[: len(level.actions)], pairs.steps, both),
+            (own[: len(level.actions)], pairs.steps, both, minimize),
         )
         gaps = rest.tails(discounts[step] * (level.rewards + run.discount * following[level.next_slots]), *seen)
         for _ in range(tuned.DRAWS):
@@ -200,7 +201,9 @@ def _terms(sweep: Sweep, imagined: Imagined, cdf: Cdf, thresholds: Tensor) -> tu
         following.zero_()[level.slots] = own
     episodes = torch.arange(len(run.episodes), device="cpu")
     starts = following[run.slots(episodes, episodes * 0)]
-    return whole.tails(starts * 0, starts, torch.zeros_like(starts).long(), both) * run.start_weights(), errors
+    return whole.tails(
+        starts * 0, starts, torch.zeros_like(starts).long(), both, minimize
+    ) * run.start_weights(), errors
 
 
 def _outcomes(imagined: Imagined, pairs: Pairs, level: int, discount: float, generator: torch.Generator) -> Tensor:

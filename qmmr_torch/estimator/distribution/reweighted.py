@@ -15,7 +15,7 @@ from qmmr_torch.checks.thin_logs import LEAST_EFFECTIVE
 from qmmr_torch.data.episodes import Episodes
 from qmmr_torch.discriminators.neural import Neural
 from qmmr_torch.estimator.backward import backward
-from qmmr_torch.estimator.distribution.steps import Cdf, Draft, logged_returns, tails
+from qmmr_torch.estimator.distribution.steps import Cdf, Draft, logged_returns, tails, thresholds_of
 from qmmr_torch.estimator.regressed import gap_deviation, residuals_of
 from qmmr_torch.estimator.request import Request
 from qmmr_torch.estimator.reweighting import reweight
@@ -43,7 +43,7 @@ def from_weights(request: Request, run: Levels, episodes: Episodes, policy: obje
     span = (logged.returns[-1] - logged.returns[0]).clamp(min=1e-100)
 
     def rewards(thresholds: Tensor) -> Callable[[Level], Tensor]:
-        columns = tails(returns, thresholds) * complete[:, None]
+        columns = tails(returns, thresholds, request.minimize) * complete[:, None]
         columns[:, len(thresholds) :] /= span
         return lambda level: columns[level.episodes] * (lasts[level.episodes, None] == level.step)
 
@@ -51,13 +51,13 @@ def from_weights(request: Request, run: Levels, episodes: Episodes, policy: obje
     trace = reweight(run, method, run.start_weights())
     masses = trace.weights.gather(0, lasts[None])[0].nan_to_num(0.0, 0.0, 0.0) * complete / run.count
     cdf = Cdf.of(returns, masses, run)
-    thresholds = cdf.proper().quantiles(tuned.THRESHOLD_SHARES)
+    thresholds = thresholds_of(cdf.proper(), request.minimize)
     count = len(thresholds)
     scales = torch.cat([torch.ones_like(thresholds), span.expand(count)])
     terms, deviations, misfits = (
         each * scales for each in _criticize(run, method, trace, rewards(thresholds), 2 * count)
     )
-    corrections = run.total(terms.sum(0)) / run.count - cdf.masses @ tails(cdf.returns, thresholds)
+    corrections = run.total(terms.sum(0)) / run.count - cdf.masses @ tails(cdf.returns, thresholds, request.minimize)
     noises = [Noise.over(run, each) for each in terms.T]
 
     effective = float((cdf.cumulative[-1].square() / run.total(masses.square().sum())).nan_to_num(0.0))
@@ -79,7 +79,8 @@ def from_weights(request: Request, run: Levels, episodes: Episodes, policy: obje
         and method.choice.focused
         and 2 * len(cdf.returns) > run.group.count(int(complete.sum()))
     )
-    shift = tuned.BLUR_SHARE * float(misfits[-1]) * blurred  # the last shortfall is the return itself, turned round
+    # The shortfall from the best return is the return itself, turned round.
+    shift = tuned.BLUR_SHARE * float(misfits[count if request.minimize else -1]) * blurred
     effective = min(effective, float(noises[0].units))
     return Draft("weights", cdf, thresholds, corrections, noises, deviations, shift, effective, warnings)
 

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from qmmr_torch.levels.levels import Levels
 from qmmr_torch.results.result import Result
 from qmmr_torch.results.risk import Distribution
-from qmmr_torch.scores.interval import interval
+from qmmr_torch.scores.interval import UNLIMITED, interval
 from qmmr_torch.scores.noise import Noise
 from qmmr_torch.tuned import risk as tuned
 
@@ -60,10 +60,16 @@ class Cdf:
         return Cdf(moments / masses, masses.cumsum(0)).proper()
 
 
-def tails(returns: Tensor, thresholds: Tensor) -> Tensor:
-    """[N, 2K]: whether each return is at most each threshold, and then by how much it falls short of it."""
+def tails(returns: Tensor, thresholds: Tensor, minimize: bool) -> Tensor:
+    """[N, 2K]: whether each return is at most each threshold, and then by how much it is worse than it."""
     distances = thresholds - returns[:, None]
-    return torch.cat([(distances >= 0).to(returns.dtype), distances.clamp(min=0)], 1)
+    return torch.cat([(distances >= 0).to(returns.dtype), (-distances if minimize else distances).clamp(min=0)], 1)
+
+
+def thresholds_of(cdf: Cdf, minimize: bool) -> Tensor:
+    """Of a proper CDF. They lie closest among the worst returns."""
+    shares = tuned.THRESHOLD_SHARES
+    return cdf.quantiles(tuple(max(1 - each, shares[0]) for each in shares) if minimize else shares)
 
 
 @dataclass(frozen=True)
@@ -89,15 +95,19 @@ class Draft:
     warnings: list[str]
 
 
-def finish(run: Levels, draft: Draft, result: Result) -> Distribution:
-    """Apply as much of the correction as stands out from its noise. The intervals reach past all of it."""
+def corrected(draft: Draft) -> Cdf:
+    """With as much of the correction as stands out from its noise."""
     first, thresholds, count = draft.cdf, draft.thresholds, len(draft.thresholds)
     corrections = draft.corrections[:count].nan_to_num(0.0, 0.0, 0.0)
     noise = sum(each.standard_error**2 for each in draft.noises[:count])
     corrections = corrections * (1 - noise / corrections.square().sum()).nan_to_num(0.0).clamp(min=0)
-    cdf = Cdf(first.returns, first.cumulative + _interpolated(first.returns, thresholds, corrections)).proper()
+    return Cdf(first.returns, first.cumulative + _interpolated(first.returns, thresholds, corrections)).proper()
 
-    biases = (cdf.masses - first.masses) @ tails(first.returns, thresholds) - draft.corrections
+
+def finish(run: Levels, draft: Draft, logged: Cdf | None, result: Result) -> Distribution:
+    """The intervals reach past all of the correction. `logged` is the logging policy's CDF, if it is known."""
+    first, cdf, thresholds, count = draft.cdf, corrected(draft), draft.thresholds, len(draft.thresholds)
+    biases = (cdf.masses - first.masses) @ tails(first.returns, thresholds, result.minimize) - draft.corrections
     widest = [1.0] * count + [run.value_range[1] - run.value_range[0]] * count
     margins = []
     for each, bias, deviation, most in zip(
@@ -106,14 +116,13 @@ def finish(run: Levels, draft: Draft, result: Result) -> Distribution:
         low, high = interval(0.0, each, bias, deviation, result.confidence)
         margins.append((min(most, -low), min(most, high)))
 
-    cdf, (returns, complete) = cdf.thinned(), logged_returns(run)
-    steps = cdf.returns.tolist(), cdf.cumulative.tolist()
-    logged = Cdf.of(returns, run.start_weights()[:, 0], run).proper().thinned()
-    known = not run.group.count(int((~complete).sum()))
+    cdf, logged = cdf.thinned(), logged and logged.thinned()
+    (least, most), (low, high) = result.settings["return_range"] or UNLIMITED, run.value_range
     return Distribution(
-        *steps,
-        logged_returns=logged.returns.tolist() if known else [],
-        logged_probabilities=logged.cumulative.tolist() if known else [],
+        returns=cdf.returns.clamp(least, most).tolist(),
+        probabilities=cdf.cumulative.tolist(),
+        logged_returns=logged.returns.tolist() if logged else [],
+        logged_probabilities=logged.cumulative.tolist() if logged else [],
         reliable=result.reliable and not draft.warnings,
         warnings=[*result.warnings, *draft.warnings],
         method=draft.method,
@@ -123,7 +132,8 @@ def finish(run: Levels, draft: Draft, result: Result) -> Distribution:
         cdf_margins=margins[:count],
         shortfall_margins=margins[count:],
         shift=NormalDist().inv_cdf((1 + result.confidence) / 2) * draft.shift if math.isfinite(draft.shift) else 0.0,
-        limits=run.value_range,
+        limits=(max(least, low), min(most, high)),
+        minimize=result.minimize,
     )
 
 
