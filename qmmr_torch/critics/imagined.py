@@ -1,13 +1,15 @@
 """A critic made of networks: the target is rolled out in the dynamics model, and a value network learns from that."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from qmmr_torch.critics.protocol import Outlook, Outside, Simulation, Values, offered, offered_at
-from qmmr_torch.critics.ratios import Ratios
+from qmmr_torch.critics.ratios import Familiar, Ratios
 from qmmr_torch.critics.regression import Regression
 from qmmr_torch.critics.value import ValueNetwork
 from qmmr_torch.encoding.encoder import flatten
@@ -18,6 +20,7 @@ from qmmr_torch.models.protocol import Actor, Forecast, Unusable
 from qmmr_torch.models.rollouts import Rollouts, Starts, roll_out
 from qmmr_torch.models.transitions import Pairs, Sample, Transitions
 from qmmr_torch.networks.training import Plan, Trainer, draw
+from qmmr_torch.policies.target import ActionMix
 from qmmr_torch.tuned import learned as tuned
 
 _MOST_PAIRS, _PROBED_STEPS, _MOST_NUMBERS = 30_000, 4096, 2**23
@@ -37,9 +40,25 @@ class World:
     sample: Sample
     model: Dynamics
     rewards: Regression | None
-    ratios: Ratios
     levels: Tensor
     shares: Tensor
+
+    def pairs(self, rows: Tensor) -> Pairs:
+        """Some of the sample's steps, at their levels."""
+        return replace(self.sample.data.select(rows), steps=self.levels[rows].to(self.sample.run.device))
+
+    @cached_property
+    def reference(self) -> tuple[Pairs, Tensor, Tensor]:
+        """A bounded number of them, with the model's features and their shares."""
+        rows = torch.randperm(len(self.levels), generator=self.sample.run.generator("ratios"), device="cpu")[
+            :_MOST_PAIRS
+        ]
+        pairs = self.pairs(rows)
+        return pairs, self.model.hidden(pairs), self.shares[rows].to(self.sample.run.device)
+
+    @cached_property
+    def familiar(self) -> Familiar:
+        return Familiar(*self.reference[1:])
 
 
 class ImaginedCritic:
@@ -66,7 +85,7 @@ class ImaginedCritic:
         self._value, means = ValueNetwork(sample, depth, plan), rollouts.forecast.rewards
         rewards = torch.where(rollouts.ended, means[:, 1], means[:, 0]) + self.added_rewards(rollouts.pairs)
         self._value.fit(trainer, rollouts, rewards, (starts.ends == depth)[rollouts.owners], ~fresh)
-        outside = self._compare_with_the_logs(rollouts, tuned.LEAST_ROLLOUTS + count)
+        outside = self._compare_with_the_logs(rollouts, tuned.LEAST_ROLLOUTS + count, generator)
         self.simulation = self._simulate(rollouts, fresh, outside, generator)
 
     def at(self, level: Level) -> Values:
@@ -76,26 +95,40 @@ class ImaginedCritic:
 
     def outlook(self, level: Level, values: Values) -> Outlook:
         pairs, run = Pairs.of(level), self._run
+        generator = level.generator(f"outlook {run.streams.first_episode}")
         try:
-            outcomes, futures = self._drawn(pairs, level.generator(f"outlook {run.streams.first_episode}"), level.step)
+            outcomes, futures = self._drawn(pairs, generator, level.step)
         except InputError:  # the rollouts did not meet such a state
             outcomes = values.logged[:, 0]
             futures = (outcomes - level.rewards) / run.discount
-        ratios = self._world.ratios(self.model.hidden(pairs), self._coefficients)
+        ratios = self._ratios(self.model.hidden(pairs), self._chances(pairs, generator))
         return Outlook(outcomes - values.logged[:, 0], futures, ratios, self.model.trained_on(pairs.parts))
 
     def state_values(self, states: Tensor, levels: Tensor, generator: torch.Generator) -> Tensor:
-        values, steps = states.new_zeros(len(states)), levels.cpu()
-        keys = (steps * self.actor.step_dependent).where(steps < self._depth, self._depth)
-        for level, rows in enumerate(keys.argsort(stable=True).split(keys.bincount().tolist())[: self._depth]):
-            if len(rows):
-                actions, shares = offered(self.actor.mix(states[rows], level, generator))
-                values[rows] = (self._value(states[rows], levels[rows], actions) * shares).sum(1)
+        values = states.new_zeros(len(states))
+        for rows, mix in self._mixes(states, levels, generator):
+            actions, shares = offered(mix)
+            values[rows] = (self._value(states[rows], levels[rows], actions) * shares).sum(1)
         return values
 
     def added_rewards(self, pairs: Pairs) -> Tensor:
         regression = self._world.rewards
         return pairs.states.new_zeros(len(pairs)) if regression is None else regression(pairs).sum(1)
+
+    def _mixes(self, states: Tensor, levels: Tensor, generator: torch.Generator) -> Iterator[tuple[Tensor, ActionMix]]:
+        """The actor at the rows before the last level's end, in as few calls as it allows."""
+        steps = levels.cpu()
+        keys = (steps * self.actor.step_dependent).where(steps < self._depth, self._depth)
+        for level, rows in enumerate(keys.argsort(stable=True).split(keys.bincount().tolist())[: self._depth]):
+            if len(rows):
+                yield rows, self.actor.mix(states[rows], level, generator)
+
+    def _chances(self, pairs: Pairs, generator: torch.Generator) -> Tensor:
+        """[B], the actor's probability of each pair's action, or 1 if actions cannot be listed."""
+        chances, space = pairs.states.new_ones(len(pairs)), self._run.action_space
+        for rows, mix in self._mixes(pairs.states, pairs.steps, generator) if self._run.targets[0].exact else ():
+            chances[rows] = mix.probabilities.gather(1, space.index(pairs.actions[rows])[:, None])[:, 0].double()
+        return chances
 
     def _starts(self, count: int, branches: int, generator: torch.Generator) -> Starts:
         """Fresh rollouts and ones to train on, from logged starts; then some from any logged pair, and many short ones.
@@ -172,7 +205,7 @@ class ImaginedCritic:
         """On some logged steps: `Simulation.trust` and `error`, and the variance of V at the starts."""
         world, data = self._world, self._world.sample.data
         rows = draw(world.shares * (data.continues | data.terminated).cpu(), min(len(data), _PROBED_STEPS), generator)
-        steps = replace(data.select(rows), steps=world.levels[rows].to(self._run.device))
+        steps = world.pairs(rows)
         assert isinstance(steps, Transitions)
         values = self._action_values(steps)
         futures = self.state_values(steps.successors, steps.steps + 1, generator) * steps.continues
@@ -191,14 +224,17 @@ class ImaginedCritic:
         forecast.successors[..., :given] = steps.successors[:, :given]
         return forecast
 
-    def _compare_with_the_logs(self, rollouts: Rollouts, count: int) -> Outside:
+    def _compare_with_the_logs(self, rollouts: Rollouts, count: int, generator: torch.Generator) -> Outside:
         """Fit the ratios to the `count` rollouts from the starts, and note where those leave the logs."""
         rows, encoder = (rollouts.owners < count).nonzero()[:, 0], self._world.sample.states
         stride = -(-len(rows) // _MOST_PAIRS)
         pairs = rollouts.pairs.select(rows[(rollouts.owners[rows] + rollouts.pairs.steps.cpu()[rows]) % stride == 0])
         features, visits = self.model.hidden(pairs), self._discounts[pairs.steps]
-        self._coefficients = self._world.ratios.toward(features.T @ (visits / visits.sum()).float())
-        slack, unfamiliar = _RANGE_SLACK * (encoder.high - encoder.low), self._world.ratios.unfamiliar(features)
+        logged, known, shares = self._world.reference
+        self._ratios = Ratios(
+            known, shares, self._chances(logged, generator), features.T @ (visits / visits.sum()).float()
+        )
+        slack, unfamiliar = _RANGE_SLACK * (encoder.high - encoder.low), self._world.familiar.lacks(features)
         beyond = (pairs.states < encoder.low - slack) | (pairs.states > encoder.high + slack)
         flags = torch.stack([unfamiliar, beyond.any(1)], 1).double() * (stride / count)
         curves = flags.new_zeros(self._depth, 2).index_put_((pairs.steps,), flags, accumulate=True)

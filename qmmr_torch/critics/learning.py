@@ -11,7 +11,6 @@ from qmmr_torch.critics.actors import Imitation, Itself
 from qmmr_torch.critics.counted import CountedCritic
 from qmmr_torch.critics.imagined import ImaginedCritic, World
 from qmmr_torch.critics.protocol import ModelCritic, Values
-from qmmr_torch.critics.ratios import Ratios
 from qmmr_torch.critics.regression import STAGES, Regression
 from qmmr_torch.data.spaces import leaves
 from qmmr_torch.errors import InputError
@@ -24,7 +23,7 @@ from qmmr_torch.networks.training import Trainer, draw
 from qmmr_torch.solvers.tail import filled_levels, matched_levels
 from qmmr_torch.tuned import learned as tuned
 
-_MOST_NUMBERS, _RATIO_STEPS = 2**23, 50_000
+_MOST_NUMBERS = 2**23
 
 
 @dataclass(frozen=True)
@@ -193,15 +192,12 @@ class Learner:
         if "network" not in self._recipe.models:
             raise Unusable("the states do not repeat")
         if self._world is None:
-            recipe, sample, data, generator = self._recipe, self.sample, self.sample.data, self._run.generator("ratios")
+            recipe, sample, data = self._recipe, self.sample, self.sample.data
             model, rewards = fit_dynamics(sample, trainer, recipe.effort, recipe.folds, self._given), None
             missed = data.rewards - model.mean_rewards(data)
             if missed.var() > tuned.MISSED_REWARDS * data.rewards.var() > 0:
                 rewards = Regression(sample, missed, trainer, recipe.effort, recipe.folds).fit(
                     recipe.stages, thorough=False
                 )
-            levels, shares = self._emphasis
-            rows = torch.randperm(len(data), generator=generator, device="cpu")[:_RATIO_STEPS]
-            ratios = Ratios(model.hidden(data.select(rows)), (shares[rows] / shares[rows].sum()).to(self._run.device))
-            self._world = World(sample, model, rewards if rewards and rewards.kept else None, ratios, levels, shares)
+            self._world = World(sample, model, rewards if rewards and rewards.kept else None, *self._emphasis)
         return self._world

@@ -1,4 +1,4 @@
-"""How much more often the target meets a pair than the logs do, judged on the features that the model learned."""
+"""The target's imagined pairs against the logged ones, in the features that the model learned."""
 
 import torch
 from torch import Tensor
@@ -10,31 +10,33 @@ _REFERENCE_ROWS = 8192
 
 
 class Ratios:
-    """The best response on those features, over the steps of all levels. All policies share it.
+    """How much more often the target meets a pair than the logs do, over all levels: its chance of the action, tilted.
 
-    `features` is [N, d] at logged pairs, and `shares` [N] sums to 1.
+    The tilt is the best response on the `features` [N, d] of logged pairs, whose `shares` and `chances` are [N], to
+    their mean `target` [d] at imagined pairs.
     """
 
-    def __init__(self, features: Tensor, shares: Tensor) -> None:
-        self._mean = features.T @ shares.float()
-        centered = (features - self._mean).mul_(shares.float().sqrt()[:, None])
-        covariance = (centered.T @ centered).double()
-        penalty = tuned.RESPONSE_PENALTY + tuned.RESPONSE_PRIOR * shares.square().sum()
-        self._response, self._whitening = (
-            _whitening(covariance, penalty),
-            _whitening(covariance, tuned.LEVERAGE_PENALTY),
+    def __init__(self, features: Tensor, shares: Tensor, chances: Tensor, target: Tensor) -> None:
+        self._usual = (shares @ chances / shares.sum()).clamp(min=1e-12)
+        shares = shares * chances / (shares.sum() * self._usual)
+        self._mean, whitening = _whitened(
+            features, shares, tuned.RESPONSE_PENALTY + tuned.RESPONSE_PRIOR * shares @ shares
         )
+        self._coefficients = whitening @ (whitening.T @ (target - self._mean))
+
+    def __call__(self, features: Tensor, chances: Tensor) -> Tensor:
+        return (1 + (features - self._mean) @ self._coefficients).double() * chances / self._usual
+
+
+class Familiar:
+    """The region of the logged pairs' `features` [N, d]."""
+
+    def __init__(self, features: Tensor, shares: Tensor) -> None:
+        self._mean, self._whitening = _whitened(features, shares / shares.sum(), tuned.LEVERAGE_PENALTY)
         logged = self._leverage(features[:: max(1, len(features) // _REFERENCE_ROWS)])
         self._usual = logged.sort().values[int(tuned.OUTSIDE_QUANTILE * (len(logged) - 1))]
 
-    def toward(self, target: Tensor) -> Tensor:
-        """The θ for which logged pairs, weighted by 1 + θ·φ, have about the features' mean `target` [d]."""
-        return self._response @ (self._response.T @ (target - self._mean))
-
-    def __call__(self, features: Tensor, coefficients: Tensor) -> Tensor:
-        return 1 + ((features - self._mean) @ coefficients).double()
-
-    def unfamiliar(self, features: Tensor) -> Tensor:
+    def lacks(self, features: Tensor) -> Tensor:
         """[B], whether a pair lies farther from the logged ones than nearly all of those do."""
         return self._leverage(features) > self._usual
 
@@ -42,9 +44,12 @@ class Ratios:
         return ((features - self._mean) @ self._whitening).square().sum(1)
 
 
-def _whitening(covariance: Tensor, penalty: Tensor | float) -> Tensor:
-    """W with W Wᵀ = the inverse of `covariance`, after each variance has grown by the share `penalty`."""
+def _whitened(features: Tensor, shares: Tensor, penalty: Tensor | float) -> tuple[Tensor, Tensor]:
+    """The mean, and W with W Wᵀ = the covariance's inverse, after each variance has grown by the share `penalty`."""
+    mean = features.T @ shares.float()
+    centered = (features - mean).mul_(shares.float().sqrt()[:, None])
+    covariance = (centered.T @ centered).double()
     variances = covariance.diagonal()
     factor = cholesky(covariance, penalty * (variances + 1e-3 * variances.mean()) + 1e-12, torch.float32)[0]
     identity = torch.eye(len(factor), dtype=factor.dtype, device=factor.device)
-    return torch.linalg.solve_triangular(factor, identity, upper=False).T.float()
+    return mean, torch.linalg.solve_triangular(factor, identity, upper=False).T.float()

@@ -64,7 +64,7 @@ class Regression:
         return float((self._shares @ self._left.square()).sqrt())
 
     def fit(self, stages: tuple[str, ...], thorough: bool) -> "Regression":
-        """Unless `thorough`, the first learner that explains nothing is the last to be tried."""
+        """Unless `thorough`, the first learner that explains little is the last to be tried."""
         run = self._sample.run
         if len(self._pairs) < tuned.LEAST_REGRESSED or len(self._pairs.parts.unique()) < 8:
             return self
@@ -80,7 +80,7 @@ class Regression:
                 size = (products.sum() / (self._shares @ found.square())).clamp(max=1.5 * unit)
                 self._left, self.kept = self._left - size * found, [*self.kept, name]
                 self._stages.append((stage, size))
-            elif not thorough:
+            if not thorough and self.error**2 > (1 - tuned.STAGE_GAIN) * unit**2:
                 break
         return self
 

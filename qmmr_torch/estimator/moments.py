@@ -120,10 +120,10 @@ class Moments:
         return (sums[0] + sums[1] + self.agreement() * sums[2]) / self.run.count + ledger.totals[0]
 
     def agreement(self) -> Tensor:
-        """The share of the pooled ratios' change that counts: all of it, unless it is more than noise would make."""
+        """The share of the pooled ratios' change that counts: nearly all, unless it is more than noise would make."""
         total, square = self.run.total(torch.stack([self.ledger.pooled.sum(), self.ledger.pooled.square().sum()]))
         noise = (square - total.square() / self.run.count).clamp(min=0).sqrt()
-        return (tuned.POOLED_REACH * noise / total.abs()).nan_to_num(1.0).clamp(max=1)
+        return 1 / (1 + (total / (tuned.POOLED_REACH * noise)).nan_to_num(0.0).pow(4))
 
     @property
     def _error(self) -> float:

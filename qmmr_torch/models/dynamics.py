@@ -97,6 +97,8 @@ class Dynamics:
             return torch.cat([(states + rewards + ends + surprise)[:, None], errors[..., :-2].abs().mean(1)], 1)
 
         penalties = sparsity / len(data) ** 0.5 * inputs[:: max(1, len(data) // 2**13)].std(0) if sparsity else None
+        if penalties is not None:
+            penalties[: self._sample.actions.width] = 0  # what an action does is the very thing that is asked
         objective = Objective(loss, scores, self._sample.weights, data.parts, signature_of(inputs, targets), penalties)
         self._assess(trainer.train("dynamics model", [self.network], objective, self.plan), inputs, targets)
         return self

@@ -70,6 +70,8 @@ MODEL_CLOCK, TIMED_SHARE, DRIFT_SHARE = 24, 0.03, 0.1
 LEAST_REGRESSED, REGRESSED_STEPS, MISSED_REWARDS = 100, 50_000, 0.05
 # A term joins, and a learner is kept, at this many standard errors. There are hundreds of terms to try.
 TERM_EVIDENCE, STAGE_EVIDENCE = 3.2, 2.0
+# Beside a model, a further learner is tried only after one that explained this share of what was left.
+STAGE_GAIN = 0.05
 # The factor on the penalties that predict best. Shrinkage leans as the logging policy does, and noise does not.
 ADDITIVE_PENALTY = 0.3
 # The network's updates for each √step, and its penalty on each input's weights, over √steps.
@@ -95,8 +97,8 @@ DRAWN_STEPS = 60_000
 
 # The penalty of the pooled ratios on the model's standardized features: a constant, and a part over the steps.
 RESPONSE_PENALTY, RESPONSE_PRIOR = 0.02, 100.0
-# They change the estimate by at most this many standard errors of that change.
-POOLED_REACH = 1.5
+# Their change to the estimate counts half at this many of its standard errors, and hardly at all beyond.
+POOLED_REACH = 2.0
 # A level is asked to move Q's mean by at most what this share of its weights' norm can. The rest waits for the next.
 MOST_TILT = 0.5
 
