@@ -7,6 +7,7 @@ from torch import Tensor
 
 from qmmr_torch.baselines.problem import Level, PairFunction, Problem
 from qmmr_torch.data.spaces import Layout, Observations, leaves
+from qmmr_torch.encoding.encoder import flatten
 from qmmr_torch.errors import InputError
 from qmmr_torch.levels.devices import on_host_if_needed
 from qmmr_torch.policies.outputs import as_tensor
@@ -56,10 +57,6 @@ def sample_encoders(problem: Problem, generator: torch.Generator) -> tuple[Encod
     rows = torch.randperm(episodes.steps, generator=generator, device="cpu")[:most]
     states = Encoder(episodes.observation_space, episodes.observations_at(rows, problem.device))
     return states, Encoder(problem.target.action_space, episodes.actions[rows].to(problem.device))
-
-
-def flatten(items: Observations) -> Tensor:
-    return torch.cat([leaf.reshape(len(leaf), math.prod(leaf.shape[1:])).double() for leaf in leaves(items)], 1)
 
 
 def default_features(problem: Problem, level: Level, cosines: int) -> PairFunction:

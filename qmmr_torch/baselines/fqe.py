@@ -5,10 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from qmmr_torch.baselines.encoding import checked, default_features, flatten
+from qmmr_torch.baselines.encoding import checked, default_features
 from qmmr_torch.baselines.problem import Estimate, Level, PairFunction, Problem
 from qmmr_torch.baselines.registry import baseline
 from qmmr_torch.data.spaces import Observations, leaves
+from qmmr_torch.encoding.encoder import flatten
 from qmmr_torch.errors import InputError
 from qmmr_torch.levels.settings import check_number
 

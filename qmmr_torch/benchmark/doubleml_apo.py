@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from qmmr_torch.baselines.encoding import flatten
 from qmmr_torch.baselines.problem import Estimate, Problem
 from qmmr_torch.baselines.registry import with_shared_arguments
 from qmmr_torch.data.spaces import leaves
+from qmmr_torch.encoding.encoder import flatten
 from qmmr_torch.errors import InputError, import_extra
 
 FOLDS = 5
