@@ -8,7 +8,7 @@ out: outputs/benchmark  # each mode fills a folder of its name in here; a rerun 
 agents: null  # for mode=agents and speed: a clone of DLR-RM/rl-trained-agents. Loading its files runs code from them.
 peers: true  # for mode=families: also run the estimators that each family is measured against
 growth: 10  # for mode=families: how many small problems of records also run with 16 times the episodes
-rows: null  # for mode=speed: some of its rows, by name
+rows: null  # for mode=speed: some of its rows, such as cartpole, further, table, hopper, episodes, horizon or policies
 repeats: null  # for mode=speed: how often each time is taken
 value_network: false  # for mode=situations: true runs the full default, at several times the cost
 

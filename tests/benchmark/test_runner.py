@@ -3,6 +3,7 @@
 import json
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -61,8 +62,8 @@ def test_records_hold_what_the_estimators_return_and_the_critic_is_trained_once(
     monkeypatch.setattr(critic, "FIRST_UPDATES", 5)
     fits, fit = [], critic.fit_critic
     monkeypatch.setattr(critic, "fit_critic", lambda problem: fits.append(problem.seed) or fit(problem))
-    fill(Folder(tmp_path), plan("neural_fqe", "wdr", "mwl", "qmmr", seeds=[4]))
-    task, functions = make_task("clicks"), {**BASELINES, "qmmr": qmmr.evaluate}
+    fill(Folder(tmp_path), plan("neural_fqe", "wdr", "mwl", "qmmr", seeds=[4], variants={"qmmr": {"effort": 0.1}}))
+    task, functions = make_task("clicks"), {**BASELINES, "qmmr": partial(qmmr.evaluate, effort=0.1)}
     found = estimates(Folder(tmp_path))
     assert found == {(name, 4): functions[name](task.logs(4, 200), task.target, seed=4).estimate for name, _ in found}
     assert (len(found), fits) == (4, [4])
@@ -161,8 +162,10 @@ def test_ranking_goes_through_compare(tmp_path, capsys):
 
 
 def test_the_shipped_variants_run(tmp_path):
-    names = "estimators=[untrained,fixed_penalty,one_step,qmmr_stationary]"
-    main(["tasks=clicks", names, "episodes=100", "seeds=1", "rollouts=100", "out=."])
+    shared = ["tasks=clicks", "episodes=100", "seeds=1", "rollouts=100", "out=."]
+    main([*shared, "estimators=[effort_4,qmmr_stationary]", "prepare=true"])  # which checks their settings
+    names = ["untrained", "fixed_penalty", "one_step", "stationary_effort_4"]
+    main([*shared, f"estimators=[{','.join(names)}]", *(f"++variants.{name}.effort=0.1" for name in names)])
     records = {each.estimator: each for each in Folder(tmp_path / "accuracy").records()}
     assert [each.refusal for each in records.values()] == [None] * 4
     settings = json.loads((tmp_path / "accuracy/records/untrained/current.json").read_text())["settings"]

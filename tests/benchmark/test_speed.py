@@ -15,12 +15,19 @@ def test_rows_are_picked_by_name_and_add_up_in_the_folder(tmp_path, monkeypatch)
     for module in (growth, parts):
         monkeypatch.setattr(module, "alone", timing.measure)  # each new process would import torch again
     sizes = {"linear": (50, 2, (4,)), "episodes": (10, 1), "horizon": (3, 1), "table": (100, 4), "large": (20, 1)}
-    for name, own in sizes.items():
+    for name, own in (sizes | {"further": (10, 1)}).items():
         monkeypatch.setitem(speed._ROWS, name, partial(speed._ROWS[name], *own))
     assert "Linear with Exact" in speed.run(tmp_path, rows="linear", repeats=1)
-    text = speed.run(tmp_path, rows=["scaling", "table", "large"], repeats=1)
+    text = speed.run(tmp_path, rows=["scaling", "table", "large", "further"], repeats=1)
     assert text == (tmp_path / "speed.md").read_text(encoding="utf-8") and "nan" not in text
-    for words in ("Linear with", "10 × the episodes", "10 × the horizon", "× the time of DoubleML", "inventory"):
+    for words in (
+        "Linear with",
+        "10 × the episodes",
+        "10 × the horizon",
+        "× the time of DoubleML",
+        "inventory",
+        "Fitted",
+    ):
         assert text.count(words) == 1
 
 

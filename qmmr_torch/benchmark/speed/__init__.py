@@ -15,6 +15,7 @@ from qmmr_torch.levels.settings import check_count
 
 _ROWS: dict[str, Callable[..., Rows]] = {
     "cartpole": peers.against_fqe,
+    "further": peers.further_policy,
     "table": peers.against_doubleml,
     "products": parts.products,
     "episodes": growth.episodes,

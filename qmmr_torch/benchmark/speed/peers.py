@@ -2,6 +2,7 @@
 
 import dataclasses
 import importlib.util
+import itertools
 import math
 import statistics
 from collections.abc import Callable
@@ -14,7 +15,7 @@ from qmmr_torch.benchmark.d3rlpy_fqe import d3rlpy_fqe
 from qmmr_torch.benchmark.doubleml_apo import doubleml_apo
 from qmmr_torch.benchmark.families.problem import sigmoid
 from qmmr_torch.benchmark.speed.timing import D3RLPY, QUICK, Rows, plain_logs, side_by_side
-from qmmr_torch.benchmark.tasks import make_task
+from qmmr_torch.benchmark.tasks import control, make_task
 
 
 def against_fqe(count: int | None = None, horizon: int | None = None, *, repeats: int = 5) -> Rows:
@@ -43,6 +44,21 @@ def against_fqe(count: int | None = None, horizon: int | None = None, *, repeats
         error = math.sqrt(statistics.mean(error**2 for error in errors[name]))
         faster = f"{times[D3RLPY] / each:.1f} × as fast as {D3RLPY}; " if D3RLPY in times and name != D3RLPY else ""
         yield [f"cartpole, {name}", f"{each:.2f}", f"{faster}RMSE {error:.2f}"]
+
+
+def further_policy(count: int | None = None, horizon: int | None = None, *, repeats: int = 3) -> Rows:
+    """On a `Fitted` that has served one policy. Each repeat has a new one, so that it can reuse nothing of its own."""
+    task = make_task("cartpole")
+    logs = plain_logs(dataclasses.replace(task, horizon=horizon or task.horizon), 0, count)
+    fitted, gains = qmmr.fit(logs), (1 - 0.05 * place for place in itertools.count())
+    works: list[Callable] = [lambda: fitted.evaluate(control.balance(next(gains)))]
+    works[0]()
+    if importlib.util.find_spec("d3rlpy"):
+        d3rlpy_fqe(logs.select(slice(50)), task.target, horizon=1)  # imports and first calls are not timed
+        works.append(partial(d3rlpy_fqe, logs, task.target))
+    ours, *theirs = side_by_side(*works, rounds=repeats)
+    figure = f"{theirs[0] / ours:.1f} × as fast as {D3RLPY}, which takes {theirs[0]:.1f} s" if theirs else ""
+    yield ["cartpole, a further policy on a Fitted", f"{ours:.2f}", figure]
 
 
 def against_doubleml(rows: int = 3000, columns: int = 30, *, repeats: int = 3) -> Rows:
