@@ -12,7 +12,7 @@ from qmmr_torch.levels.group import Group
 from qmmr_torch.results.decisions import Gap, Shortfall
 
 SHARES = (0.01, 0.03, 0.06, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.94, 0.97, 0.99)
-MOST_CATEGORIES = 16
+_BINS = len(SHARES) + 2  # with one for missing values. Processes always exchange as many, whatever their data.
 # The logs fall short where the target spends this share of its steps, and goes this many times as often as they do.
 LEAST_SHARE, LEAST_RATIO = 0.02, 10.0
 # That ratio must also be this many times the action's over all values, or the column is not what is at fault.
@@ -47,9 +47,9 @@ def balance(steps: Steps) -> tuple[dict[str, Gap], list[Shortfall]]:
     own = torch.stack([steps.logged, steps.weighted, (steps.logged > 0).to(steps.logged.dtype)], 1)
     gaps, found = {}, list[tuple[float, Shortfall]]()
     for entry, values in zip(steps.entries, steps.values.unbind(1), strict=True):
-        ranges = Ranges.of(entry, values, steps.group, SHARES, MOST_CATEGORIES)
+        ranges = Ranges.of(entry, values, steps.group, SHARES, _BINS - 1)
         bins = ranges.bins(values)
-        masses = _tally(steps, bins, len(ranges.labels), own, steps.target)
+        masses = _tally(steps, bins, _BINS, own, steps.target)[:, : len(ranges.labels)]
         if ranges.grid:
             mean, spread = moments(values, steps.group)
             scaled = ((values - mean) / spread).nan_to_num(0.0, 0.0, 0.0)[:, None]
@@ -81,13 +81,14 @@ def _shortfall(steps: Steps, entry: Entry, ranges: Ranges, masses: Tensor) -> It
     firsts, lasts = torch.tensor(spans, device=masses.device).T
     sums = torch.nn.functional.pad(torch.stack([logged, target, counts]), (0, 0, 1, 0)).cumsum(1)
     held, wanted, seen = sums[:, lasts + 1] - sums[:, firsts]
-    one = 1 / counts.sum()  # a stretch that the logs never met may hold about one step's share
-    ratios, usual = wanted / (held + one), target.sum(0) / (logged.sum(0) + one)
+    # The logs' share of a stretch may be higher by its count's noise, and by one step's if they never met it.
+    seen, one = seen / counts.sum(), 1 / counts.sum().clamp(max=steps.count)
+    ratios, usual = wanted / (held + one + (seen * one).sqrt()), target.sum(0) / (logged.sum(0) + one)
     short = (wanted >= LEAST_SHARE) & (ratios >= LEAST_RATIO) & (ratios >= LEAST_CONTRAST * usual)
     score, best = (wanted * ratios).where(short, 0.0).flatten().max(0)
     if 0 < score < math.inf:
         span, kind = divmod(int(best), len(actions := steps.actions))
         where = f"{entry.name} {ranges.words(*spans[span])}, with {actions[kind]}"
-        amounts = min(float(wanted[span, kind]), 1.0), round(float(seen[span, kind] * one) * steps.count)
+        amounts = min(float(wanted[span, kind]), 1.0), round(float(seen[span, kind]) * steps.count)
         names, profile = [*map(str, ranges.labels)], (logged[:, kind].tolist(), target[:, kind].clamp(min=0).tolist())
         yield float(score), Shortfall(entry.name, actions[kind], where, *amounts, names, *profile)

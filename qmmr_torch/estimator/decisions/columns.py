@@ -18,6 +18,7 @@ from qmmr_torch.results.decisions import Label
 from qmmr_torch.results.rounding import digits
 
 MISSING, OTHERS = "(missing)", "(other values)"
+_REACH = 500  # steps of a grid to either side of the mean, which is at least five standard deviations
 _SLACK = 1e-3  # of a grid's step, by which a round number in single precision may lie above itself
 
 
@@ -104,11 +105,13 @@ class Ranges:
             if others:
                 distinct = distinct[counts.argsort(descending=True, stable=True)[: most - 1]].sort().values
             return Ranges([*map(entry.label, distinct.tolist()), *missing, *others], distinct)
-        spread = moments(values, group)[1]
+        mean, spread = moments(values, group)
         grid = 10.0 ** (math.floor(math.log10(spread)) - 1) if 0 < spread < math.inf else 1.0
-        distinct, counts = _counted((known / grid - _SLACK).ceil() + 0.0, group)
-        places = torch.searchsorted(counts.cumsum(0), counts.new_tensor(shares) * counts.sum()).unique()
-        ends = distinct[places[places < len(distinct) - 1]]
+        first = round(mean / grid, 0) - _REACH
+        cells = ((known / grid - _SLACK).ceil() - first).nan_to_num(0.0).clamp(0, 2 * _REACH).long()
+        below = group.total(cells.bincount(minlength=2 * _REACH + 1)).cumsum(0).double()
+        places = torch.searchsorted(below, below.new_tensor(shares) * below[-1]).unique()
+        ends = places[below[places] < below[-1]].double() + first
         texts = [digits(end * grid, 12) for end in ends.tolist()]
         names = [span_words(low, high) for low, high in zip([None, *texts], [*texts, None], strict=True)]
         return Ranges([*names, *missing], ends, grid)
