@@ -3,6 +3,7 @@ defaults:
   - policy: demo
   - _self_
 
+minus: null  # the folder of an earlier result on the same logs, for the paired difference from it
 baselines: [on_policy, pdis, wpdis, tabular_fqe, linear_fqe]  # the report shows those that the logs allow
 
 hydra:

@@ -18,17 +18,16 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 def _compare(config: DictConfig) -> Rows:
-    from qmmr_torch.cli.running import estimate_and_save, sweep_row, with_error
-    from qmmr_torch.comparison import compare
+    from qmmr_torch.cli.running import estimated, sweep_row, with_error
 
-    run = estimate_and_save(config, _targets, compare)
-    if run is None:
-        return []
-    results = run.outcome.results
-    truths = {name: run.true_value(name, result) for name, result in results.items()}
-    if lines := [f"True value of {name}: {with_error(*truth)}" for name, truth in truths.items() if truth]:
-        print("", *lines, sep="\n")
-    run.finish("compare")
+    with estimated("compare", config, _targets, lambda fitted, policies: fitted.compare(policies)) as run:
+        if run is None:
+            return []
+        results = run.outcome.results
+        truths = {name: run.true_value(name, result) for name, result in results.items()}
+        if lines := [f"True value of {name}: {with_error(*truth)}" for name, truth in truths.items() if truth]:
+            print("", *lines, sep="\n")
+        run.finish()
     return [{"policy": name} | sweep_row(result, truths[name]) for name, result in results.items()]
 
 

@@ -22,20 +22,17 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 def _train(config: DictConfig) -> Rows:
-    from qmmr_torch.cli.running import estimate_and_save, sweep_row, with_error
-    from qmmr_torch.evaluation import evaluate
+    from qmmr_torch.cli.running import estimated, sweep_row, with_error
 
-    run = estimate_and_save(
-        config, _target, lambda logs, policies, **options: evaluate(logs, policies[_NAME], **options)
-    )
-    if run is None:
-        return []
-    result = run.outcome
-    if truth := run.true_value(_NAME, result):
-        print(f"\nTrue value: {with_error(*truth)} (the estimate is off by {result.estimate - truth[0]:+.2g})")
-    # One process would have to go through all the shards.
-    baselines = _baselines(run) if run.processes.count == 1 else {}
-    run.finish("train", baselines=baselines, true_value=truth[0] if truth else None)
+    with estimated("train", config, _target, lambda fitted, policies: fitted.evaluate(policies[_NAME])) as run:
+        if run is None:
+            return []
+        result = run.outcome
+        if truth := run.true_value(_NAME, result):
+            print(f"\nTrue value: {with_error(*truth)} (the estimate is off by {result.estimate - truth[0]:+.2g})")
+        # One process would have to go through all the shards.
+        baselines = _baselines(run) if run.processes.count == 1 else {}
+        run.finish(baselines=baselines, true_value=truth[0] if truth else None)
     return [sweep_row(result, truth)]
 
 

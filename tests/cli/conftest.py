@@ -54,7 +54,7 @@ class Programs:
         return self.capsys.readouterr()
 
     def train(self, *arguments):
-        self.run("train", "hydra.run.dir=run", "baselines=[]", *arguments)
+        self.run("train", "hydra.run.dir=run", "baselines=[]", "overwrite=true", *arguments)
         return json.loads(Path("run/result.json").read_text())
 
     def refuse(self, name, *arguments):

@@ -21,7 +21,13 @@ SCRIPTS = Path(__file__).parents[2] / "scripts"
         ("train horizen=3", "There is no such setting: --cfg job lists them. Try: qmmr-train horizon=3"),
         ("train policy.object=mine.policy", "Try: qmmr-train policy=python policy.object=mine.policy"),
         ("compare policies.a=uniform", "Try: qmmr-compare +policies.a=uniform"),
-        (f"train {BANDIT} stationary=true checkpoint=saved", "stationary=true"),
+        (f"train {BANDIT} sensitivity.action=1", "must be a share"),
+        (f"train {BANDIT} sensitivity=0.05", "sensitivity"),
+        (f"train {BANDIT} episodes_for=[1,0]", "half-width above 0"),
+        (f"train {BANDIT} minus=absent", "absent"),
+        (f"train {BANDIT} effort=0", "effort must be"),
+        (f"train {BANDIT} return_range=3", "return_range must be"),
+        ("train data.path=bandit.csv policy=uniform fitted=bandit.csv", "is a file"),
         ("train horizon", "Write key=value"),
         ("train data.path=a=b.csv", "two pairs of quotes"),
         ("train seed=1,2", "add --multirun"),
@@ -64,7 +70,7 @@ def test_mistakes_are_named_and_leave_nothing(programs, command, message):
 def test_a_failed_run_leaves_an_earlier_one_as_it_was(programs):
     programs.train(*BANDIT.split())
     before = {path: path.read_bytes() for path in Path("run").rglob("*") if path.is_file()}
-    failing = "policy=function policy.function=mine.last policy.returns=logits hydra.run.dir=run"
+    failing = "policy=function policy.function=mine.last policy.returns=logits hydra.run.dir=run overwrite=true"
     programs.refuse("train", "data.path=bandit.csv", *failing.split())
     assert {path: path.read_bytes() for path in before} == before
 

@@ -15,6 +15,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import qmmr_torch as qmmr
 from qmmr_torch.baselines import BASELINES
 from qmmr_torch.benchmark.tasks import make_task
+from qmmr_torch.results.rounding import digits, span
 
 BANDIT = ("data.path=bandit.csv", "discriminator=tabular", "solver=exact")
 SCRIPTS = Path(__file__).parents[2] / "scripts"
@@ -180,3 +181,20 @@ def test_signals_are_columns_of_the_table_in_any_row_order(programs):
     assert estimates == pytest.approx({"cost": 5.75, "observation": 0.75, "action": 0.75})
     assert stored["distribution"]["logged_returns"] == [0, 1.5]
     assert "no column 'price'" in programs.refuse("train", *logs, "signals=price")
+
+
+def test_the_settings_of_a_decision_reach_the_result(programs):
+    lines = [f"{index % 2},{index // 2 % 2},{int(index % 7 < 2 + 3 * (index // 2 % 2))}" for index in range(280)]
+    Path("risks.csv").write_text("\n".join(["obs_ward,action,reward", *lines]))
+    Path("wards.py").write_text("import qmmr_torch as qmmr\nwait = qmmr.policies.Named(lambda columns: 0)\n")
+    logs = "data.path=risks.csv", *BANDIT[1:], "minimize=true", "return_range=[0,1]", "baselines=[]"
+    programs.run("train", *logs, "policy=uniform", "hydra.run.dir=first")
+    asked = "by=obs_ward", "sensitivity.outcome=0.02", "episodes_for=0.01", "minus=first", "hydra.run.dir=second"
+    output = programs.run("train", *logs, "policy=wards.wait", *asked)
+    first, second = map(qmmr.Result.load, ("first", "second"))
+    assert output.err == ""
+    assert (second.minimize, second.settings["return_range"]) == (True, [0, 1])
+    assert [group.estimate for group in second.groups.values()] == pytest.approx([2 / 7] * 2)
+    assert span(second.sensitivity(0.02, 0.02).gain_interval) in output.out
+    assert f"about {digits(second.episodes_for(0.01), 2)}" in output.out
+    assert span((second - first).interval) in output.out.split("Minus ")[1]
