@@ -77,7 +77,7 @@ class RunFolder:
         if not self.settings["overwrite"] and any((self.path / each.document).exists() for each in _PAIRS.values()):
             kept = self._copy_earlier()
         outcome.save(self.path)
-        write_text(self.path / CONFIG, OmegaConf.to_yaml(self.settings))
+        write_text(self.path / CONFIG, OmegaConf.to_yaml(self.settings | {"overwrite": False}))
         if kept is None:
             return
         if (kept / pair.document).exists() and filecmp.cmp(kept / pair.document, self.path / pair.document, False):

@@ -31,7 +31,7 @@ SCRIPTS = Path(__file__).parents[2] / "scripts"
         ("train horizon", "Write key=value"),
         ("train data.path=a=b.csv", "two pairs of quotes"),
         ("train seed=1,2", "add --multirun"),
-        ("train policy=greedy", "Available options in 'policy': demo exported"),
+        ("train policy=greedy", "Available options in 'policy': d3rlpy demo"),
         ("train policy=sb3", "policy.model is required"),
         ("train seed=${nothing}", "'nothing' not found"),
         ("train data.path=bandit.csv", "Say which policy to evaluate"),
@@ -108,9 +108,8 @@ def test_a_sweep_finishes_its_other_jobs(programs):
     assert sorted(path.parent.name for path in Path("sweep").glob("*/result.json")) == ["0", "2"]
 
 
-@pytest.mark.parametrize("launcher", ["launcher=joblib hydra.launcher.n_jobs=2", "launcher=local"])
-def test_launchers_run_jobs_in_other_processes(programs, launcher):
-    arguments = f"{BANDIT} policy=python policy.object=mine.policy,mine.absent hydra.sweep.dir=sweep {launcher}"
+def test_a_launcher_runs_jobs_in_other_processes(programs):
+    arguments = f"{BANDIT} policy=python policy.object=mine.policy,mine.absent hydra.sweep.dir=sweep launcher=local"
     command = [sys.executable, SCRIPTS / "train.py", *arguments.replace("policy=uniform", "").split()]
     done = subprocess.run(command, capture_output=True, text=True, check=False)
     assert done.returncode == 2

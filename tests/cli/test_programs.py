@@ -60,7 +60,7 @@ def test_demo_is_evaluate_on_collected_cartpole_episodes(programs):
 
 
 def test_saved_settings_repeat_the_run(programs):
-    first = programs.train("data.episodes=40", "horizon=12", "seed=5", "discount=0.9", "rollouts=0")
+    first = programs.train("data.episodes=40", "horizon=12", "seed=5", "discount=0.9", "rollouts=0", "effort=0.1")
     programs.run("train", "--config-dir", "run", "--config-name", "config", "hydra.run.dir=again")
     assert json.loads(Path("again/result.json").read_text())["estimate"] == first["estimate"]
 
@@ -156,7 +156,7 @@ def test_compare_ranks_the_users_policies(programs):
 
 
 def test_compare_demo(programs):
-    output = programs.run("compare", "data.episodes=60", "horizon=25", "rollouts=400", "discriminator.trained_units=0")
+    output = programs.run("compare", "data.episodes=60", "horizon=25", "rollouts=400", "effort=0.1")
     assert printed("True value of target", output.out) > printed("True value of behavior", output.out)
     assert "True value of noisy target" in output.out
 
