@@ -16,6 +16,7 @@ reward_range: null
 return_range: null  # as in [0,1]
 minimize: false
 by: null
+running_total: null
 effort: 1.0
 stationary: false
 history: 0  # or auto
