@@ -8,7 +8,11 @@ theme:
 
 nav:
   - Home: index.md
-  - Tutorial: tutorial.md
+  - Guides:
+      - Tutorial: tutorial.md
+      - An agent's checkpoints: agents.md
+      - A cohort: cohort.md
+      - Reading the curves: curves.md
   - Using it:
       - Logs: logs.md
       - Policies: policies.md
@@ -17,7 +21,7 @@ nav:
       - Risk and costs: risk.md
       - Checks: checks.md
       - Commands: configuration.md
-      - Scaling: scaling.md
+      - Large and long runs: scaling.md
   - How it works:
       - The method: method.md
       - Benchmarks: benchmarks.md

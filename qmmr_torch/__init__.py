@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from qmmr_torch.solvers.no_regret import NoRegretWeights as NoRegretWeights
     from qmmr_torch.solvers.projected_gradient import ProjectedGradient as ProjectedGradient
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # Names are imported on first use, so that `qmmr-train --help` does not wait for torch.
 _HOMES = {

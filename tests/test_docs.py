@@ -6,6 +6,7 @@ import runpy
 import shlex
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 ROOT = Path(__file__).parents[1]
@@ -21,6 +22,30 @@ def holding(pattern, paths=PAGES):
     return pytest.mark.parametrize("page", paths, ids=lambda path: path.name)
 
 
+def check_the_agents(names):
+    comparison, agents = names["comparison"], names["agents"]
+    assert comparison.ranking == list(agents)[::-1]
+    assert comparison.best.reliable
+    assert comparison.best.gain_interval[0] > 0
+
+
+def check_the_cohort(names):
+    """The true risks, from the guide's own rules."""
+    random, result = np.random.default_rng(1), names["result"]
+    for ward, factor in (("east", 0.25), ("west", 1)):
+        marker, alive = random.uniform(0, 3, 100_000), 1.0
+        for _ in range(3):
+            alive = alive * (1 - 0.08 * marker * np.where(marker > 1, factor, 1))
+            marker = 0.7 * marker + random.uniform(0, 0.9, len(marker))
+        low, high = result.groups[ward].interval
+        assert low < 1 - alive.mean() < high
+    assert result.reliable
+    assert result.groups["east"].gain_interval[1] < 0 < result.groups["west"].gain_interval[1]
+
+
+CLAIMS = {"agents.md": check_the_agents, "cohort.md": check_the_cohort}
+
+
 @holding(PYTHON_BLOCK, [page for page in PAGES if page.name != "tutorial.md"])  # which test_package.py follows
 def test_python_blocks_run_in_order(page, tmp_path, monkeypatch):
     text, script = page.read_text(encoding="utf-8"), ""
@@ -29,7 +54,9 @@ def test_python_blocks_run_in_order(page, tmp_path, monkeypatch):
     (tmp_path / page.name).write_text(script, encoding="utf-8")
     (tmp_path / "empty").mkdir()
     monkeypatch.chdir(tmp_path / "empty")
-    runpy.run_path(str(tmp_path / page.name), run_name="__main__")
+    names = runpy.run_path(str(tmp_path / page.name), run_name="__main__")
+    if page.name in CLAIMS:
+        CLAIMS[page.name](names)
 
 
 @holding(COMMAND, [*PAGES, *sorted((ROOT / "conf").glob("*.yaml"))])
@@ -43,11 +70,12 @@ def test_commands_name_real_settings(page, capsys):
             assert capsys.readouterr().out
 
 
-def test_the_reference_has_every_public_name():
-    listed = set(re.findall(r"^::: (\S+)", (ROOT / "docs" / "reference.md").read_text(encoding="utf-8"), re.MULTILINE))
+def test_the_reference_has_every_public_name_once():
+    listed = re.findall(r"^::: (\S+)", (ROOT / "docs" / "reference.md").read_text(encoding="utf-8"), re.MULTILINE)
+    assert len(listed) == len(set(listed))
     packages = ("qmmr_torch", "qmmr_torch.policies", "qmmr_torch.baselines", "qmmr_torch.population")
     public = {f"{package}.{name}" for package in packages for name in importlib.import_module(package).__all__}
-    assert public - listed == {"qmmr_torch.baselines.BASELINES"}
+    assert public - set(listed) == {"qmmr_torch.baselines.BASELINES"}
 
 
 def test_links_lead_to_files():

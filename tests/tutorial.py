@@ -35,8 +35,8 @@ def true_value(names, threshold, weeks=20_000):
 if __name__ == "__main__":
     page = Path(sys.argv[1]).read_text(encoding="utf-8")
     names = follow(page)
-    for name, threshold in (("result", 2.5), ("mended", 3.25)):
-        result, truth = names[name], true_value(names, threshold)
+    for result, threshold in ((names["result"], 2.5), (names["comparison"].results["late"], 3.25)):
+        truth = true_value(names, threshold)
         assert result.reliable, result
         assert abs(result.estimate - truth) < result.interval[1] - result.interval[0], (result, truth)
     assert abs(float(re.search(r"true value is (\d+\.\d)", page)[1]) - true_value(names, 2.5)) < 0.15

@@ -46,7 +46,8 @@ def linear_fqe(
     """Q_h = θ_h·φ with θ_h = (ΦᵀΦ/n + ridge·I)⁺ Φᵀy/n, where n counts all episodes, ended or not.
 
     `features(observations, actions)` returns [batch, d]; the default is polynomials of degree 2. `ridge` is by
-    default 0 with your own features, and a small number that falls as 1/n with the default ones.
+    default 0 with your own features, and a small number that falls as 1/n with the default ones. Those take at most
+    4,096 inputs a step. With the same features, this equals `Linear` with `Exact(penalty=ridge)`.
     """
     penalty = choose_ridge(ridge, features, len(problem.episodes))
 

@@ -30,7 +30,14 @@ def mwl(
 
     The bound holds if Q_h = θ_h·φ with every |θ_h| entry at most the largest possible |Q_h|, as with indicators, and
     if rewards lie in `reward_range` (by default the logged range). There is none if episodes were truncated early,
-    or have weights or clusters.
+    or have weights or clusters. For rewards in [a, b] around 0, T_h = Σ_{k<H−h} γ^k and t = log((H + 1) / δ), it is
+
+        (b − a) T_0 √((t + log 2) / 2n)
+        + Σ_h γ^h T_h (max(−a, b) ‖g_h‖_1 + (b − a) / 2 · ‖w_h‖_n √((d_h + 2√(d_h t) + 2t) / n)).
+
+    The first term is Hoeffding's for the first states, and g_h is the gap in the features. The weights lie in a span
+    of rank d_h that is fixed before the step's noise, whose projection on it has a chi-square tail. Theorem 1 does
+    not pay that factor in d_h.
     """
     episodes = problem.episodes
     count, penalty = len(episodes), choose_ridge(ridge, features, len(episodes))

@@ -11,7 +11,11 @@ from qmmr_torch.baselines.registry import baseline
 
 @baseline("neural_fqe")
 def neural_fqe(problem: Problem) -> Estimate:
-    """Fitted Q-evaluation with one small network a step, from the last step to the first."""
+    """Fitted Q-evaluation with one small network a step, from the last step to the first.
+
+    Two ReLU layers of 64 units are trained further at each step, and a ridge regression then corrects the last layer.
+    It takes at most 32,768 inputs, and treats pixels as plain numbers.
+    """
     return direct(problem, fit_critic(problem))
 
 

@@ -12,13 +12,20 @@ from qmmr_torch.population.matching import Population
 
 @dataclass(frozen=True, eq=False)
 class RandomDesignBound:
-    """The paper leaves a universal constant out of all but `distortion`, so these show rates and certify nothing."""
+    """The paper leaves a universal constant out of all but `distortion`, so these show rates and certify nothing.
 
-    leading: float  # the dimension-free term, of order 1/√n
-    higher_order: float  # the term of order 1/n
-    tracking: Tensor  # [horizon]: the bound on ‖w_h − w*_h‖_n
-    required_episodes: float  # the n from which the statements hold
-    distortion: Tensor  # [horizon]: χ_h, the bound on the relative error of squared sample norms on the span
+    Attributes:
+        leading, higher_order: the dimension-free term of order 1/√n, and the term of order 1/n.
+        tracking: [horizon], the bound on ‖w_h − w*_h‖_n.
+        required_episodes: the n from which the statements hold.
+        distortion: [horizon], χ_h, the bound on the relative error of squared sample norms on the span.
+    """
+
+    leading: float
+    higher_order: float
+    tracking: Tensor
+    required_episodes: float
+    distortion: Tensor
 
 
 def random_design_bound(
@@ -26,7 +33,7 @@ def random_design_bound(
 ) -> RandomDesignBound:
     """The terms for n = `episodes` and δ = 1 − `confidence`, with ρ exact or replaced by the paper's upper bound.
 
-    All but the leading term are infinite if the leverage is.
+    All but the leading term are infinite if the leverage is. A d-dimensional ball's covering number is taken as 17^d.
     """
     if not episodes >= 1 or not 0 < confidence < 1:
         raise InputError(f"Need episodes ≥ 1 and a confidence between 0 and 1, not {episodes} and {confidence}.")

@@ -31,7 +31,8 @@ class ImportanceSampled(Solver):
     """Have `solver` match mean(w_{h−1} · π(a | s) / π_D(a | s) · f(s, a)) in place of mean(w_{h−1} · f(s, π)).
 
     Cumulative importance weights have zero loss against this target. It needs the behavior's probabilities.
-    Theorem 1 is about the other target, and does not cover the noise that the ratios add.
+    Theorem 1 is about the other target, and does not cover the noise that the ratios add. If the logs lack the
+    target's one action, every ratio is 0, and so are the weights, the loss and the estimate, whatever the true value.
     """
 
     solver: Solver = field(default_factory=Exact)
