@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import torch
 
@@ -28,7 +28,7 @@ def evaluate(
     discriminator: Discriminator | Sequence[Discriminator] = Neural(),  # noqa: B008
     solver: Solver = ProjectedGradient(),  # noqa: B008
     stationary: bool = False,
-    history: int = 0,
+    history: int | Literal["auto"] = 0,
     signals: Mapping[str, Any] | None = None,
     distribution: bool = False,
     effort: float = 1.0,
@@ -58,6 +58,7 @@ def evaluate(
         stationary: pool the steps of all levels, if the dynamics do not depend on time. Theorem 1 does not cover it.
         history: how many earlier steps (observation, action and reward) join the estimator's state, for observations
             that leave some of the state out, or a target with memory. The policy still gets the observation alone.
+            With "auto" the window is chosen from the logs, and `result.settings["history"]` has it.
         signals: other rewards or costs by name, each with one value for each logged step, in the row order of the data
             as it was given. Each gets an estimate, an interval and a verdict in the result's `signals`.
         distribution: also estimate the return's distribution, as the result's `distribution`.

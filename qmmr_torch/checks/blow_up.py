@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from qmmr_torch.checks.case import Case
 from qmmr_torch.checks.places import name_steps
+from qmmr_torch.checks.remedies import shorter_horizon, where
 
 MOST_MASS = 1.25  # a level's mean weight
 
@@ -16,10 +17,10 @@ def check(case: Case) -> Iterator[str]:
         yield (
             f"The weights blow up at {name_steps(impossible)}: their mean is a probability, yet reaches "
             f"{float(mass[mass.abs().argmax()]):.3g}. Use a richer discriminator, a larger "
-            "penalty or a smaller budget, or log episodes closer to the target."
+            f"penalty or a smaller budget, or choose a target closer to the logs.{shorter_horizon(impossible)}"
         )
     elif not least - slack <= case.estimate <= most + slack:
         yield (
             f"The estimate lies outside the returns that the rewards allow, {least:.4g} to {most:.4g}: over all steps, "
-            "the weights extrapolate far beyond the logs. Log episodes closer to the target."
+            f"the weights extrapolate far beyond the logs.{where(case)} Choose a target closer to the logs."
         )

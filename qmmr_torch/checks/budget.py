@@ -4,13 +4,18 @@ from collections.abc import Iterator
 
 from qmmr_torch.checks.case import Case
 from qmmr_torch.checks.places import name_steps
+from qmmr_torch.checks.remedies import shorter_horizon, where
+from qmmr_torch.errors import Call, advice
+
+_RAISED = 4
 
 
 def check(case: Case) -> Iterator[str]:
-    pressed = (case.trace.pressed.cpu() > 0) & (case.occupancy > 0)
+    pressed, solver = (case.trace.pressed.cpu() > 0) & (case.occupancy > 0), case.method.solver
     if pressed.any():
+        larger = Call(type(solver).__name__, budget=round(_RAISED * float(case.trace.second_moment.max()) + 0.5))
         yield (
             f"The weights press against the budget at {name_steps(pressed)}, which pulls the estimate toward the "
-            f"logging policy's value. Log episodes closer to the target, or raise the budget, as in "
-            f"solver=ProjectedGradient(budget=40).{case.pooling_advice}"
+            f"logging policy's value.{where(case)} Raise the budget, as in {advice(solver=larger)}, or choose a target "
+            f"closer to the logs.{shorter_horizon(pressed)}{case.pooling_advice}"
         )

@@ -5,11 +5,14 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from qmmr_torch.checks.evidence.support import Support
+from qmmr_torch.checks.evidence.kinds import ActionKinds
+from qmmr_torch.checks.evidence.support import lacking_actions
 from qmmr_torch.critics.critique import Critique, Opinions
 from qmmr_torch.critics.learning import Critics
+from qmmr_torch.errors import advice
 from qmmr_torch.levels.levels import Levels
 from qmmr_torch.results.decisions import Shortfall
 from qmmr_torch.scores.noise import Noise
@@ -43,16 +46,29 @@ class Case:
     @cached_property
     def unsupported(self) -> Tensor:
         """[horizon], the target's probability of taking an action that the logs lack there."""
-        run, pooled = self.run, self.settings["stationary"]
-        support = Support(run, self.method.discriminator, pooled)
-        for level in run:
-            if pooled and level.step:
-                support.add(level, self.trace.weights[level.step - 1, level.owners, None])
-            else:
-                support.add(
-                    level, run.start_weights()[level.owners] if pooled else self.trace.levels[level.step].previous
-                )
-        return support.finish()[:, 0].cpu()
+        kinds = ActionKinds.of(self.run, self.method.discriminator)
+        return lacking_actions(self.run, kinds, self.settings["stationary"], self._arrivals)
+
+    def _arrivals(self, owners: Tensor, steps: Tensor) -> Tensor:
+        """The target's weight on some logged states: that of the step before, with its share of the drop-outs'."""
+        before = self._carried[(steps - 1).clamp(min=0), owners]
+        return torch.where(steps.to(before.device) == 0, self._starts[owners], before)
+
+    @cached_property
+    def _starts(self) -> Tensor:
+        run, starts = self.run, self.run.start_weights()[:, 0]
+        if not self.settings["stationary"]:  # a subgroup has its own
+            starts[run[0].owners] = self.trace.levels[0].previous[:, 0]
+        return starts
+
+    @cached_property
+    def _carried(self) -> Tensor:
+        if self.settings["stationary"] or not any(map(self.run.loses_states, range(len(self.run)))):
+            return self.trace.weights
+        table = torch.zeros_like(self.trace.weights)
+        for step, solved in enumerate(self.trace.levels):
+            table[step, (self.run.lengths > step).nonzero()[:, 0]] = solved.carried[:, 0]
+        return table
 
     @cached_property
     def occupancy(self) -> Tensor:
@@ -69,4 +85,4 @@ class Case:
     def pooling_advice(self) -> str:
         """A sentence to append to a warning of too little data, unless the steps are pooled already."""
         pooled = self.settings["stationary"] or self.run.horizon == 1 or self.opinions is not None
-        return "" if pooled else " If the dynamics do not depend on time, stationary=True pools the steps."
+        return "" if pooled else f" If the dynamics do not depend on time, {advice(stationary=True)} pools the steps."

@@ -1,9 +1,10 @@
-"""A model, plain weights and corrected weights that give answers too far apart for any to be trusted."""
+"""A model and the real steps that give answers too far apart for either to be trusted."""
 
 from collections.abc import Iterator
 
 from qmmr_torch.checks.case import Case
 from qmmr_torch.checks.places import name_steps
+from qmmr_torch.checks.remedies import more_effort, more_episodes
 from qmmr_torch.levels.behavior import logged_returns
 from qmmr_torch.scores.noise import Noise
 
@@ -17,10 +18,12 @@ def check(case: Case) -> Iterator[str]:
         return
     spread = Noise.over(run, logged_returns(run)[0]).standard_error * run.count**0.5
     if not opinions.disagreement <= MOST_SHARE * spread:
-        plain = "" if opinions.plain_value is None else f", the weights without it {opinions.plain_value:.4g}"
+        plain = (
+            "" if opinions.plain_value is None else f", the weights with no imagined steps {opinions.plain_value:.4g}"
+        )
         parts = opinions.corrections.abs()
         yield (
             f"The estimates disagree: the learned model alone gives {opinions.model_value:.4g}{plain}, and the "
-            f"corrected weights {case.estimate:.4g}. The model errs most at {name_steps(parts >= 0.3 * parts.max())}. "
-            "Log more episodes, or ones closer to the target."
+            f"weights with them {case.estimate:.4g}. The model errs most at {name_steps(parts >= 0.3 * parts.max())}. "
+            f"Use {more_effort(case)}, or log {more_episodes(case, 4)}."
         )

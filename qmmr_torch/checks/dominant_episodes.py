@@ -5,7 +5,9 @@ from collections.abc import Iterator
 from qmmr_torch.checks.case import Case
 from qmmr_torch.checks.few_episodes import too_few
 from qmmr_torch.checks.places import name_steps
+from qmmr_torch.checks.remedies import more_episodes
 from qmmr_torch.checks.thin_logs import too_thin
+from qmmr_torch.errors import either
 
 LEAST_FREEDOM = 3.0  # degrees of freedom of the standard error
 
@@ -17,5 +19,6 @@ def check(case: Case) -> Iterator[str]:
         yield (
             f"One or two {units} sway the estimate more than all the others together, so its error cannot be judged "
             f"(the weights are largest at {name_steps(norms == norms.max())}). "
-            f"Look at them in `influence`, and log more {units}.{case.pooling_advice}"
+            f"Look at them in {either('`influence`', 'the report')}. If they are no mistake, log "
+            f"{more_episodes(case, 10)}.{case.pooling_advice}"
         )

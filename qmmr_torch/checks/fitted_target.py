@@ -17,6 +17,7 @@ from qmmr_torch.checks.evidence.repeats import states_repeat
 from qmmr_torch.checks.evidence.rows import Rows, affordable, narrowed, once
 from qmmr_torch.checks.few_episodes import too_few
 from qmmr_torch.checks.places import name_steps
+from qmmr_torch.errors import either
 from qmmr_torch.scores.noise import Noise
 
 LEAST_IRREGULAR = 0.25  # the share of the target's variance that a held-out fit must leave unexplained
@@ -30,11 +31,13 @@ _Fit = Callable[[Rows, Tensor, Tensor], probe.Predictor]
 
 def check(case: Case) -> Iterator[str]:
     run, pooled = case.run, case.settings["stationary"]
+    if run.target.uses_logged_action:  # it agrees with the logged actions by design
+        return
     # A table over repeated states follows no pattern, however good it is.
     if too_few(case) or run.reward_range[0] == run.reward_range[1] or states_repeat(run):
         return
     sample = once(run, "luck sample", lambda: Rows.scattered(run, affordable(run, _ROWS), pooled))
-    offered = narrowed(run, sample.mean_actions(run.targets[0]), _ACTION_COLUMNS)
+    offered = narrowed(run, sample.mean_actions(run.target), _ACTION_COLUMNS)
     # The linear fit is quick, and clears most targets.
     if (
         _luck(sample, offered, probe.regress_linearly) is None
@@ -45,7 +48,8 @@ def check(case: Case) -> Iterator[str]:
     yield (
         "The target seems to have been fitted to these same logs: it agrees with the logged actions where the rewards "
         f"were lucky, at {name_steps(curve >= 0.1 * curve.max())}, more than fits on other episodes can explain. If "
-        "so, the estimate is too high. Train it on one part of episodes.split(0.5), and evaluate it on the other."
+        "so, the estimate is too high. Train it on one part of "
+        f"{either('episodes.split(0.5)', 'qmmr-collect split=0.5')}, and evaluate it on the other."
     )
 
 

@@ -1,8 +1,8 @@
-"""Observations that leave out state: history then predicts the Bellman residuals, and the weights do not match it.
+"""Bellman residuals that history predicts, and the weights do not match: state is left out, or the critic is poor.
 
-History also helps a class that merely approximates Q, so predicting the residuals is not enough. The test regresses
-them on a window of recent steps, and values the weights' gap on that fit. That is how far the estimate would move if
-the window were part of the state.
+The test regresses the residuals on a window of recent steps, and values the weights' gap on that fit. That is how far
+the estimate would move if the window were part of the state. History also helps a critic that merely approximates Q, so
+hidden state is named only if history tells more about the rewards or the next states too.
 """
 
 from collections.abc import Iterator
@@ -15,14 +15,19 @@ from torch.nn.functional import pad
 from qmmr_torch.checks import target_memory
 from qmmr_torch.checks.case import Case
 from qmmr_torch.checks.evidence import recent
+from qmmr_torch.checks.evidence.origin import Origin
 from qmmr_torch.checks.evidence.rows import Rows
+from qmmr_torch.checks.evidence.window import window_of_the_logs
 from qmmr_torch.checks.few_episodes import too_few
 from qmmr_torch.checks.places import name_steps
+from qmmr_torch.checks.remedies import more_effort, more_episodes
+from qmmr_torch.errors import advice
 from qmmr_torch.scores.interval import student_quantile
 from qmmr_torch.scores.noise import Noise
 
 CHANCE = 1e-4  # of a false alarm in each window, on each side
 LEAST_SHIFT = 0.75  # of the interval's half-width
+ROUGH_MODEL = 0.5  # the share of a model's error that more training would remove; hidden state looks like noise
 _INTERACTIONS = 3  # columns of the action that multiply the history
 _RIDGE = 1e-3
 
@@ -52,11 +57,31 @@ def check(case: Case) -> Iterator[str]:
     largest = max(abs(shift.size) for shift in found)
     shift = next(each for each in found if abs(each.size) > 0.8 * largest)
     curve = sample.by_step(shift.by_row) / shift.size
-    window = min(case.settings.get("history", 0) + shift.length, len(case.run) - 1)
-    yield (
-        "The observations seem to leave out part of the state: earlier steps still predict what comes, most of all at "
-        f"{name_steps(curve >= 0.25 * curve.max())}, and allowing for them moves the estimate by about "
-        f"{shift.size:+.2g}. Use history={window}, or add what is missing to the observations."
+    evidence = (
+        f"most of all at {name_steps(curve >= 0.25 * curve.max())}, and allowing for them moves the estimate by about "
+        f"{shift.size:+.2g}."
+    )
+    yield _diagnosis(case, evidence)
+
+
+def _diagnosis(case: Case, evidence: str) -> str:
+    origin, lead = Origin.of(case.run), case.critics and case.critics.lead
+    window = window_of_the_logs(origin.plain, case.settings["stationary"])
+    longer = advice(history=window) if window > origin.window else None
+    if not window or (lead and lead.simulation.approximation > ROUGH_MODEL):
+        otherwise = f"try {longer}" if longer else "the observations may leave something out"
+        return (
+            f"The critic fits poorly: earlier steps predict its errors, {evidence} Use {more_effort(case)}, or log "
+            f"{more_episodes(case, 4)}. If that does not help, {otherwise}."
+        )
+    remedy = (
+        f"Use {longer}, or add what is missing to the observations."
+        if longer
+        else f"A longer window predicts no better. Add what is missing to the observations, or use {more_effort(case)}."
+    )
+    return (
+        "The observations seem to leave out part of the state: earlier steps still predict what comes, "
+        f"{evidence} {remedy} More episodes will not help."
     )
 
 
@@ -69,13 +94,13 @@ def shifts(case: Case, sample: Rows) -> Iterator[Shift]:
     # The last weight says how well the last action suited the target, which no linear term does.
     events = torch.cat([recent.events(sample), (own[sample.steps, sample.owners, None].float() / starts).asinh()], 1)
     logged, offered = (
-        recent.few_actions(run, each, _INTERACTIONS) for each in (sample.actions, sample.mean_actions(run.targets[0]))
+        recent.few_actions(run, each, _INTERACTIONS) for each in (sample.actions, sample.mean_actions(run.target))
     )
     center = sample.mean(logged).float()
     logged, offered = (pad(each - center, (1, 0), value=1.0) for each in (logged, offered))
     gaps = (previous * offered - weights * logged) / (sample.share * run.count)
 
-    centered = (lambda columns: columns) if pooled else (lambda columns: _centered_by_step(sample, columns))
+    centered = (lambda columns: columns) if pooled else sample.centered_by_step
     known = pad(centered(recent.few_states(sample)), (1, 0), value=1.0)
     windows = recent.window_lengths(run), recent.past_sums(sample, events), recent.future_sums(sample, residuals)
     for length, past, outcomes in zip(*windows, strict=True):
@@ -99,10 +124,3 @@ def _valued_gap(
     fit, influence = torch.linalg.solve(gram, run.total(moments.to(run.wide))).float().unbind(1)
     by_row = (columns @ fit.view(columns.shape[1], -1) * gaps).sum(1)
     return by_row.to(run.wide), (weighted @ influence * (outcomes[:, 0] - design @ fit)).to(run.wide)
-
-
-def _centered_by_step(sample: Rows, columns: Tensor) -> Tensor:
-    """Each level's regression has a constant of its own."""
-    run, steps, counted = sample.run, sample.steps.to(columns.device), pad(columns, (1, 0), value=1.0)
-    sums = run.total(counted.new_zeros(len(run), counted.shape[1]).index_add(0, steps, counted))
-    return columns - (sums[:, 1:] / sums[:, :1].clamp(min=1))[steps]

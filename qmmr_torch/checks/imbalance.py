@@ -6,11 +6,12 @@ logging policy can: its ratios give the residuals a doubly robust correction, wh
 
 from collections.abc import Iterator
 
+from qmmr_torch.checks import unsupported
 from qmmr_torch.checks.case import Case
 from qmmr_torch.checks.evidence.logging_policy import learned_ratios
 from qmmr_torch.checks.few_episodes import too_few
 from qmmr_torch.checks.places import name_steps
-from qmmr_torch.checks.unsupported import MOST_UNSUPPORTED
+from qmmr_torch.checks.remedies import more_effort
 from qmmr_torch.scores.interval import student_quantile
 from qmmr_torch.scores.noise import Noise
 
@@ -20,9 +21,9 @@ LEAST_SHIFT = 0.75  # of the interval's half-width
 
 def check(case: Case) -> Iterator[str]:
     run, residuals = case.run, case.critique.residuals
-    if too_few(case) or case.unsupported.sum() > MOST_UNSUPPORTED:
+    if too_few(case) or run.target.uses_logged_action or unsupported.too_many(case):
         return
-    if (learned := learned_ratios(run, run.targets[0])) is None:
+    if (learned := learned_ratios(run)) is None:
         return
     sample, ratios = learned
     weights, previous = sample.discounted_weights(case.trace.weights, case.settings["stationary"])
@@ -33,5 +34,6 @@ def check(case: Case) -> Iterator[str]:
         yield (
             "The logging policy follows a pattern in the observations that the weights do not match, most of all at "
             f"{name_steps(curve / shift >= 0.25 * (curve / shift).max())}. Allowing for it moves the estimate by about "
-            f"{shift:+.2g}. Keep only the columns that matter, or add those by which the logging policy decides."
+            f"{shift:+.2g}. Keep only the columns that matter, add those by which the logging policy decides, or use "
+            f"{more_effort(case)}."
         )

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 
 from qmmr_torch.checks.case import Case
 from qmmr_torch.checks.places import name_steps
+from qmmr_torch.checks.remedies import more_episodes, where
+from qmmr_torch.errors import Call, advice
 
 MOST_BIAS = 3.0  # in standard deviations of the estimate
 MOST_UNMATCHED = 0.05  # of the target's moments
@@ -16,22 +18,30 @@ def check(case: Case) -> Iterator[str]:
     worst = name_steps(unmatched >= 0.5 * unmatched.max())
     biased = abs(bias) > MOST_BIAS * noise + case.rounding
     overshoot = case.critique.overshoot[:, 0].cpu() * math.copysign(1, bias)
-    if biased and overshoot.sum() > abs(bias) / 2:
+    off = f"The estimate looks about {abs(bias):.3g} too {'high' if bias > 0 else 'low'}; the interval allows for that."
+    if biased and case.critique.learned:
+        yield (
+            "The weights cannot reach the value that the critics expect of the target, over all steps: too few logged "
+            f"steps earn as its own would. {off}{where(case)} Choose a target closer to the logs, or log "
+            f"{more_episodes(case, 10)}."
+        )
+    elif biased and overshoot.sum() > abs(bias) / 2:
         yield (
             f"The target goes where the logs are too sparse to follow a sudden change in value, most of all at "
-            f"{name_steps(overshoot >= 0.5 * overshoot.max())}. The estimate looks about {abs(bias):.3g} too "
-            f"{'high' if bias > 0 else 'low'}, and the interval allows for that. Log episodes closer to the "
-            f"target.{case.pooling_advice}"
+            f"{name_steps(overshoot >= 0.5 * overshoot.max())}. {off}{where(case)} Choose a target closer to the logs, "
+            f"or log {more_episodes(case, 10)}.{case.pooling_advice}"
         )
     elif biased:
         yield (
             f"The solver has not converged, most of all at {worst}: the gaps that it left are worth about "
             f"{bias:+.3g}, beside noise of {noise:.3g}. Give it more steps or a smaller penalty, or use the "
-            "default, solver=ProjectedGradient()."
+            f"default, {advice(solver=Call('ProjectedGradient'))}."
         )
-    elif (case.occupancy * unmatched).sum() > MOST_UNMATCHED:
+    elif (share := float((case.occupancy * unmatched).sum())) > MOST_UNMATCHED:
+        enough = more_episodes(case, 2 * share / MOST_UNMATCHED)
         yield (
             f"The weights do not match the target, most of all at {worst}: the logs lack pairs like the target's "
-            f"there, or the solver has not converged. Log more episodes, or lower the penalty, as in "
-            f"solver=ProjectedGradient(penalty=1e-05).{case.pooling_advice}"
+            f"there, or the solver has not converged.{where(case)} Log {enough}, or lower the penalty, "
+            f"as in {advice(solver=Call('ProjectedGradient', penalty=1e-5))}."
+            f"{case.pooling_advice}"
         )

@@ -10,7 +10,7 @@ from qmmr_torch.checks.case import Case
 
 def check(case: Case) -> Iterator[str]:
     """With those on the policy itself. Every process reports the warnings of every shard."""
-    group, own = case.run.group, [*case.run.episodes.reading_warnings, *case.run.targets[0].doubts]
+    group, own = case.run.group, [*case.run.episodes.reading_warnings, *case.run.target.doubts]
     if not group.count(len(own)):
         return
     text = json.dumps(own).encode()

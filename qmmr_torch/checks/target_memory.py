@@ -5,24 +5,37 @@ observations leave out. A target that is called on the observations can have nei
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from qmmr_torch.checks.case import Case
 from qmmr_torch.checks.evidence import probe, recent
-from qmmr_torch.checks.evidence.rows import Rows, narrowed, once
+from qmmr_torch.checks.evidence.origin import Origin
+from qmmr_torch.checks.evidence.rows import Rows, narrowed
+from qmmr_torch.checks.evidence.window import window_for
 from qmmr_torch.checks.few_episodes import too_few
 from qmmr_torch.checks.places import name_steps
+from qmmr_torch.errors import Call, advice
+from qmmr_torch.levels.levels import Levels
 from qmmr_torch.scores.noise import Noise
 
 LEAST_SHARE = 0.01  # of the probabilities' variance
 HISTORY_SHARE = 1 / 3  # of what the observation leaves unexplained; history helps any imperfect fit a little
 LEAST_ERRORS = 4.0  # standard errors
+MOST_WINDOW = 4  # a longer window hides a memory from this check, yet the critics do not learn it
 LEAST_TWINS = 30
 TWIN_DISTANCE = 1e-3  # squared, as a share of the mean between any two states
 _TWIN_ROWS, _NEIGHBOR, _OUTPUTS = 2048, 16, 8
 _ROUNDING = 1e-6  # a variance of probabilities that were rounded when they were written
+
+
+@dataclass(frozen=True)
+class _Memory:
+    share: float  # of the probabilities' variance, which history adds on held-out episodes
+    by_row: Tensor  # the square of what it adds to each row's fit
+    length: int
 
 
 def check(case: Case) -> Iterator[str]:
@@ -31,40 +44,65 @@ def check(case: Case) -> Iterator[str]:
 
 
 def warning(case: Case) -> str | None:
-    target = case.run.targets[0]
-    return once(case.run, ("memory", target), lambda: _find(case)) if target.per_row and not too_few(case) else None
-
-
-def _find(case: Case) -> str | None:
-    run, target, pooled = case.run, case.run.targets[0], case.settings["stationary"]
-    sample = recent.episode_sample(run, pooled)
-    chances = narrowed(run, sample.mean_actions(target), _OUTPUTS)
-    chances = chances - sample.mean(chances).float()
-    variance = float(sample.mean(chances.square()).sum())
-    if variance < _ROUNDING:
+    if too_few(case) or (found := _probabilities(case.run, case.settings["stationary"])) is None:
         return None
-    chances, clock = chances / variance**0.5, sample.standardized(sample.clock)
-    if len(run) > 1 and (found := _explained_by_history(sample, chances, clock, pooled)):
-        share, by_row = found
-        window = min(case.settings.get("history", 0) + _memory_length(sample, by_row), len(run) - 1)
+    (sample, chances), pooled, origin = found, case.settings["stationary"], Origin.of(case.run)
+    # The same rows with the states that the estimator has.
+    own = sample if origin.plain is case.run else Rows(case.run, sample.owners, sample.steps, sample.share)
+    # A code is trained to tell the target's probabilities, which the probe may fail to read from an image.
+    if memory := _explained_by_history(sample if origin.window else own, chances, pooled):
+        short, remedy = memory.length <= MOST_WINDOW, _exact_memory()
+        if short and origin.window < memory.length:
+            remedy = f"Use {advice(history=memory.length)}. Better: {remedy}"
+        elif short:
+            memory = _explained_by_history(own, chances, pooled)
+    if memory:
         return (
             "The target's probabilities are no function of the observation: earlier steps explain about "
-            f"{min(share, 1):.0%} of their variance, at {_place(sample, by_row.square().sum(1))}. The estimate is for "
-            "a policy without that memory. Add what the target remembers to the observations, or use "
-            f"history={window}."
+            f"{min(memory.share, 1):.0%} of their variance, at {_place(sample, memory.by_row)}. The estimate is for a "
+            f"policy without that memory, and more episodes will not help. {remedy[0].upper()}{remedy[1:]}"
         )
-    if (differences := _between_twins(sample, chances, pooled)) is not None:
-        longer = "" if len(run) == 1 else f" If it remembers earlier steps, use history={len(run) - 1}."
+    if (differences := _between_twins(own if origin.window else sample, chances, pooled)) is not None:
         return (
             "The target's probabilities are no function of the observation: they differ between rows that look the "
-            f"same, at {_place(sample, differences)}. Add all that the target acts on to the observations.{longer}"
+            f"same, at {_place(sample, differences)}. More episodes will not help. Add all that the target acts on to "
+            f"the observations.{_other_inputs(case.run)}"
         )
     return None
 
 
-def _explained_by_history(sample: Rows, chances: Tensor, clock: Tensor, pooled: bool) -> tuple[float, Tensor] | None:
-    """The share of the variance that history adds on held-out episodes, and what it adds to each row's fit."""
-    run, held_out = sample.run, sample.held_out.to(chances.device)
+def window_of_the_target(run: Levels, pooled: bool) -> int:
+    """The window that holds a per-row target's memory; 0 if it has none, or one too long for a window."""
+    found = _probabilities(run, pooled)
+    memory = found and _explained_by_history(*found, pooled)
+    return memory.length if memory and memory.length <= MOST_WINDOW else 0
+
+
+def _other_inputs(run: Levels) -> str:
+    shifted = " If it changes the logged action, give it as a function with the argument `logged_action`."
+    return shifted * (not run.target.exact) + f" If it remembers earlier steps, {_exact_memory()}" * (len(run) > 1)
+
+
+def _exact_memory() -> str:
+    named = advice(Call("qmmr_torch.policies.Named", function=..., memory=..., remember=...))
+    return f"give the target as a policy with its memory, by {named} or qmmr_torch.policies.Recurrent."
+
+
+def _probabilities(run: Levels, pooled: bool) -> tuple[Rows, Tensor] | None:
+    """Rows whose states hold no window, and what a per-row target does in them, standardized; None if constant."""
+    if run.target.of_state_alone or run.target.uses_logged_action:
+        return None
+    sample = recent.episode_sample(Origin.of(run).plain, pooled)
+    chances = narrowed(run, Rows(run, sample.owners, sample.steps, sample.share).mean_actions(run.target), _OUTPUTS)
+    chances = chances - sample.mean(chances).float()
+    variance = float(sample.mean(chances.square()).sum())
+    return (sample, chances / variance**0.5) if variance >= _ROUNDING else None
+
+
+def _explained_by_history(sample: Rows, chances: Tensor, pooled: bool) -> _Memory | None:
+    run, held_out, clock = sample.run, sample.held_out.to(chances.device), sample.standardized(sample.clock)
+    if len(run) < 2:
+        return None
     present = sample.states if pooled else torch.cat([sample.states, clock], 1)
     plain = probe.regress(sample, present, chances)(present)
     errors, scale = (chances - plain).square().sum(1) * held_out, 1 / max(run.group.count(int(held_out.sum())), 1)
@@ -76,20 +114,9 @@ def _explained_by_history(sample: Rows, chances: Tensor, clock: Tensor, pooled: 
     informed = probe.regress(sample, inputs, chances)(inputs)
     gains = sample.by_episode(errors - (chances - informed).square().sum(1) * held_out) * scale
     share, error = float(run.total(gains.sum())), Noise.over(run, gains * run.count).standard_error
-    evident = share > max(LEAST_SHARE, HISTORY_SHARE * unexplained, LEAST_ERRORS * error)
-    return (share, informed - plain) if evident else None
-
-
-def _memory_length(sample: Rows, added: Tensor) -> int:
-    """The shortest window that explains nearly as much of what history `added` as the longest does."""
-    windows, errors = [sample.states], []
-    for sums in recent.past_sums(sample, recent.events(sample)):
-        windows.append(sums)
-        inputs = torch.cat(windows, 1)
-        errors.append(float(sample.mean((added - probe.regress_linearly(sample, inputs, added)(inputs)) ** 2).sum()))
-    enough = min(errors) + 0.03 * float(sample.mean(added.square()).sum())
-    lengths = recent.window_lengths(sample.run)
-    return next(length for length, error in zip(lengths, errors, strict=True) if error <= enough)
+    if not share > max(LEAST_SHARE, HISTORY_SHARE * unexplained, LEAST_ERRORS * error):
+        return None
+    return _Memory(share, (informed - plain).square().sum(1), max(window_for(sample, informed - plain), 1))
 
 
 def _between_twins(sample: Rows, chances: Tensor, pooled: bool) -> Tensor | None:

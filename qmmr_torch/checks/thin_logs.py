@@ -4,13 +4,16 @@ from collections.abc import Iterator
 
 from torch import Tensor
 
+from qmmr_torch.checks import unsupported
 from qmmr_torch.checks.case import Case
 from qmmr_torch.checks.few_episodes import too_few
 from qmmr_torch.checks.places import name_steps
+from qmmr_torch.checks.remedies import more_episodes, shorter_horizon, where
 
 LEAST_EFFECTIVE = 20.0  # a level with a smaller effective sample size is thin
 LEAST_WITH_MODEL = 5.0  # the weights then only correct a model, which learns from the other levels too
 THIN_SHARE = 0.25  # of the target's steps that may lie in thin levels
+_MARGIN = 4
 
 
 def too_thin(case: Case) -> bool:
@@ -18,11 +21,14 @@ def too_thin(case: Case) -> bool:
 
 
 def check(case: Case) -> Iterator[str]:
-    if too_thin(case) and not too_few(case):
+    if too_thin(case) and not too_few(case) and not unsupported.too_many(case):
+        thin = _thin_levels(case)
+        # The weights grow sharper as the logs grow, so the effective size lags behind them.
+        factor = _MARGIN * _least(case) / case.trace.effective_sample_size().cpu()[thin].median()
         yield (
-            f"The logs are thin where the target goes: at {name_steps(_thin_levels(case))} the weights rest on fewer "
-            f"than {_least(case):.0f} effective episodes. Log more episodes, or ones closer to the target, or "
-            f"shorten the horizon.{case.pooling_advice}"
+            f"The logs are thin where the target goes: at {name_steps(thin)} the weights rest on fewer than "
+            f"{_least(case):.0f} effective episodes.{where(case)} Log {more_episodes(case, float(factor))}, or choose "
+            f"a target closer to the logs.{shorter_horizon(thin)}{case.pooling_advice}"
         )
 
 

@@ -7,6 +7,7 @@ from qmmr_torch.checks.cross_check import second_opinion
 from qmmr_torch.critics.actors import Imitation
 from qmmr_torch.discriminators.neural import Neural
 from qmmr_torch.estimator.bounds import obstacle
+from qmmr_torch.estimator.request import AUTO
 from qmmr_torch.estimator.sweep import Sweep
 
 
@@ -52,6 +53,8 @@ def _on_settings(sweep: Sweep) -> Iterator[str]:
         yield f"There is no running total, because {why}."
     if request.history and sweep.run.horizon == 1 and not request.stationary:
         yield "history had no effect, because one step has none before it."
+    elif request.history == AUTO:
+        yield f"The logs call for history={request.window(sweep.run)}."
 
 
 def _on_the_cross_check(case: Case) -> Iterator[str]:

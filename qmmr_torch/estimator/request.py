@@ -5,11 +5,12 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, is_dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
+from qmmr_torch.checks.evidence.origin import Origin
 from qmmr_torch.data.episodes import Episodes
 from qmmr_torch.data.recoding import with_few_action_codes
 from qmmr_torch.data.spaces import leaves
@@ -32,6 +33,7 @@ from qmmr_torch.solvers.method import Method
 from qmmr_torch.solvers.projected_gradient import ProjectedGradient
 from qmmr_torch.solvers.protocol import Solver
 
+AUTO = "auto"
 _NEGLIGIBLE = 1e-6  # an endless return stops where the discount has fallen to this
 _MOST_WEIGHTS = 2**31
 _MOST_EMPTY, _SPARSEST = 2**28, 100  # a larger table of weights must have a logged step for one place in so many
@@ -55,7 +57,7 @@ class Request:
     checkpoint: str | os.PathLike[str] | None = None
     distributed: bool = False
     observers: Sequence[Observer] = ()
-    history: int = 0
+    history: int | Literal["auto"] = 0
     signals: Mapping[str, Any] | None = None
     distribution: bool = False
     effort: float = 1.0
@@ -68,7 +70,10 @@ class Request:
         check_number("discount", self.discount, 0, 1)
         check_number("confidence", self.confidence, 0, 1, open_low=True, open_high=True)
         check_count("seed", self.seed, low=0)
-        check_count("history", self.history, low=0)
+        if not isinstance(self.history, str):
+            check_count("history", self.history, low=0)
+        elif self.history != AUTO:
+            raise InputError(f"history must be a number of steps or {AUTO!r}, not {self.history!r}.")
         check_number("effort", self.effort, 0, 1000, open_low=True)
         if self.return_range is not None:
             _checked_range("return_range", self.return_range, finite=False)
@@ -115,7 +120,7 @@ class Request:
     def levels(self, episodes: Episodes, policy: object) -> Levels:
         group = self.group
         masks = isinstance(self.discriminator, Neural | Tabular | Kernel)  # a user's own features expect the logs' form
-        episodes, bound = prepared(episodes, policy, self.history, masks, group)
+        episodes, bound = prepared(episodes, policy, int(self.history), masks, group)
         target = Target(bound, episodes, seed=int(self.seed), device=group.device)
         horizon, rewards = self._horizon(episodes, group), self._reward_range(episodes, group)
         first = int(group.gather(torch.tensor(len(episodes), device="cpu"))[: group.rank].sum())
@@ -133,6 +138,10 @@ class Request:
             if not bool((sizes == sizes[0]).all()):
                 raise InputError("The processes' episodes have different spaces. Give every shard the same ones.")
         return run
+
+    def window(self, run: Levels) -> int:
+        """The history that was given, or that was chosen for these levels."""
+        return Origin.of(run).window if self.history == AUTO else int(self.history)
 
     def limits(self, run: Levels) -> tuple[float, float]:
         """Where the estimate must lie: in the declared range, or for the default on the rewards' side of 0."""
@@ -186,7 +195,7 @@ class Request:
             "discriminator": _describe(self.discriminator),
             "solver": _describe(self.solver),
             "stationary": bool(self.stationary),
-            "history": int(self.history),
+            "history": self.window(run),
             "effort": float(self.effort),
             "return_range": None if self.return_range is None else list(map(float, self.return_range)),
             "seed": run.seed,

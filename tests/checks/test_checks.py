@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from tests.uncertainty.test_verdict import assert_warns
 from torch.distributions import Bernoulli, Normal
 
 import qmmr_torch as qmmr
 from qmmr_torch.benchmark.situations import tasks
 from qmmr_torch.checks.evidence import probe
+from tests.checks.test_verdict import assert_warns
 from tests.evaluation.worlds import flat, leaning
 
 QUICK = {

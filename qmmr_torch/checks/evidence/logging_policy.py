@@ -7,7 +7,7 @@ loses power and raises no false alarm.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -17,7 +17,6 @@ from qmmr_torch.checks.evidence.kinds import ActionKinds
 from qmmr_torch.checks.evidence.rows import Rows, affordable, kept, once
 from qmmr_torch.encoding.columns import action_columns
 from qmmr_torch.levels.levels import Levels
-from qmmr_torch.policies.target import Target
 
 _ROWS, _LEAST_ROWS = 12_000, 100
 _CONFIRMATION = 32  # times as many rows are searched before an action counts as lacking
@@ -49,19 +48,19 @@ class _Model:
         return _histogram(self.surprise(rows, actions[:, None]), rows.run.zeros(len(actions), 1) + 1)
 
 
-def never_logged(run: Levels, target: Target, kinds: ActionKinds, pooled: bool) -> tuple[Rows, Tensor] | None:
+def never_logged(run: Levels, kinds: ActionKinds, pooled: bool) -> tuple[Rows, Tensor] | None:
     """Held-out rows and the target's probability of such an action in each; None if there is no evidence of any."""
-    if kinds.count and not target.exact:
+    if kinds.count and not run.target.exact:
         return None
     model = once(run, ("logging policy", kinds.count), lambda: _learn(run, kinds, pooled))
     if model is None:
         return None
-    rows, mix = model.held_out, model.held_out.mix(target)
+    rows, mix = model.held_out, model.held_out.mix(run.target)
     bins = model.surprise(rows, torch.arange(kinds.count, device=run.device)[None] if mix.exact else mix.actions)
     probabilities = kinds.summed(mix.probabilities).to(run.wide)
     offered = run.total(_histogram(bins, probabilities)) / rows.count
     limits = _limits(run.total(model.logged(rows)), offered, rows.count, mix.exact)
-    if rows.share < 1 and (limits < _BINS).any():
+    if model.sample.share < 1 and (limits < _BINS).any():
         # An action that is merely rare can be absent from a sample of large logs.
         size = affordable(run, _ROWS)
         more = Rows.scattered(run, _CONFIRMATION * size, pooled)
@@ -71,19 +70,19 @@ def never_logged(run: Levels, target: Target, kinds: ActionKinds, pooled: bool) 
     return (rows, (probabilities * (bins >= limits).any(2)).sum(1)) if (limits < _BINS).any() else None
 
 
-def learned_ratios(run: Levels, target: Target) -> tuple[Rows, Tensor] | None:
+def learned_ratios(run: Levels) -> tuple[Rows, Tensor] | None:
     """Rows, and π / μ for their logged actions, if a model of a discrete logging policy was fitted."""
     model: _Model | None = kept(run, ("logging policy", run.action_space.choices))
     if model is None:
         return None
     rows, taken = model.sample, model.kinds.index(model.sample.logged_actions)[:, None]
     surprise = ((model.surprise(rows, taken)[:, 0, 0].to(run.wide) + 0.5) / _BINS_A_UNIT).sinh()
-    return rows, rows.mix(target).probabilities.gather(1, taken)[:, 0] * surprise.exp().clamp(max=_LEAST_RATIO)
+    return rows, rows.mix(run.target).probabilities.gather(1, taken)[:, 0] * surprise.exp().clamp(max=_LEAST_RATIO)
 
 
 def _learn(run: Levels, kinds: ActionKinds, pooled: bool) -> _Model | None:
     sample = Rows.scattered(run, affordable(run, _ROWS), pooled)
-    held_out = sample.select(sample.held_out)
+    held_out = replace(sample.select(sample.held_out), share=sample.share / 2)
     if sample.states.shape[1] <= _FEW_COLUMNS or min(held_out.count, sample.count - held_out.count) < _LEAST_ROWS:
         return None
     last = 0 if pooled else len(run) - 1

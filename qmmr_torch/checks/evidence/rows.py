@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from qmmr_torch.data.episodes import move
 from qmmr_torch.data.spaces import leaves
@@ -65,7 +66,7 @@ class Rows:
         """Over all processes."""
         return self.run.group.count(len(self.owners))
 
-    @property
+    @cached_property
     def rows(self) -> Tensor:
         return self.run.episodes.offsets[self.owners] + self.steps
 
@@ -74,7 +75,7 @@ class Rows:
         """[B] in [0, 1), unrelated to `held_out`."""
         return _stirred(_stirred(self.run.keys(self.owners, self.steps)))
 
-    @property
+    @cached_property
     def held_out(self) -> Tensor:
         """[B] bool: the rows of half the episodes."""
         return self.run.keys(self.owners) < 0.5
@@ -150,6 +151,22 @@ class Rows:
         """Over the first axis and all processes."""
         return self.run.total(values.sum(0, dtype=self.run.wide)) / max(self.count, 1)
 
+    def gathered(self, values: Tensor) -> Tensor:
+        """This process's part of some columns -> all of them, in the order of the logs."""
+        group = self.run.group
+        if group.size == 1:
+            return values
+        sizes = group.gather(torch.tensor(len(values), device="cpu")).tolist()
+        whole = values.new_zeros(sum(sizes), *values.shape[1:])
+        whole.split(sizes)[group.rank].copy_(values)
+        return group.total(whole)
+
+    def centered_by_step(self, columns: Tensor) -> Tensor:
+        """[B, C], less each step's mean."""
+        run, steps, counted = self.run, self.steps.to(columns.device), pad(columns, (1, 0), value=1.0)
+        sums = run.total(counted.new_zeros(len(run), counted.shape[1]).index_add(0, steps, counted))
+        return columns - (sums[:, 1:] / sums[:, :1].clamp(min=1))[steps]
+
     def standardized(self, values: Tensor) -> Tensor:
         """[B, C] -> float32 columns of mean 0 and variance 1, or all 0 for a constant one."""
         return _scaled(values, *self._scales(values))
@@ -189,7 +206,7 @@ def kept(run: Levels, name: Hashable) -> Any:
 def affordable(run: Levels, most: int) -> int:
     """`most` rows, or fewer if each is large."""
     size = sum(space.size for space in leaves(run.episodes.observation_space))
-    size += (run.action_space.choices or 0) if run.targets[0].exact else 0
+    size += (run.action_space.choices or 0) if run.target.exact else 0
     return min(most, max(_LEAST_ROWS, _ENTRIES // max(size, 1)))
 
 

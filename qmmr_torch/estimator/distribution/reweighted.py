@@ -33,6 +33,7 @@ def from_weights(request: Request, run: Levels, episodes: Episodes, policy: obje
     returns, complete = logged_returns(run)
     # The user's own features would not know the return so far.
     neural = request.discriminator if isinstance(request.discriminator, Neural) else Neural()
+    request = replace(request, history=request.window(run))
     request = replace(request, discriminator=neural, solver=ProjectedGradient(), stationary=False, horizon=run.horizon)
     # The returns hold the discount, and the critic's rewards lie between 0 and 1.
     run = replace(
