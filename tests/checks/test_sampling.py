@@ -63,7 +63,7 @@ def test_sample_weights_give_the_weighted_mean_and_its_standard_error():
 def test_whole_sample_weights_give_the_logging_value_of_as_many_copies():
     states, actions, rewards = walk(120, 4)
     lengths, times = 4 - np.arange(120) % 3, 1 + np.arange(120) % 4
-    logs = flat(states[:, :-1], actions, rewards, lengths, ended=np.arange(120) % 5 == 0)
+    logs = flat(states[:, :-1], actions, rewards, lengths, ended=lengths < 4)
     weighted = qmmr.evaluate(replace(logs, weights=torch.tensor(times * 1.0)), leaning(0.5), **FIXED)
     copied = qmmr.evaluate(logs.select(np.arange(120).repeat(times)), leaning(0.5), **FIXED)
     assert weighted.behavior_value == pytest.approx(copied.behavior_value)
