@@ -1,6 +1,7 @@
 """What a command asks of a finished result: the settings `sensitivity`, `episodes_for` and `minus`."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 from qmmr_torch.cli.catalog import Settings
 from qmmr_torch.errors import InputError
@@ -26,7 +27,7 @@ class Questions:
         if not isinstance(given, dict):
             raise InputError("sensitivity has two shares, as in sensitivity.outcome=0.05 sensitivity.action=0.05.")
         outcome, action = given.get("outcome"), given.get("action")
-        shares = (action if outcome is None else outcome, outcome if action is None else action)
+        shares: Any = (action if outcome is None else outcome, outcome if action is None else action)
         if asked := shares != (None, None):
             what_if.check_shares(*shares)
         widths = [] if widths is None else widths if isinstance(widths, list) else [widths]
