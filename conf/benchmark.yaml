@@ -2,7 +2,7 @@ defaults:
   - common
   - _self_
 
-mode: accuracy  # or families, agents, ranking, risk, situations, speed, paper
+mode: accuracy  # or families, agents, ranking, risk, decisions, situations, speed, paper
 out: outputs/benchmark  # each mode fills a folder of its name in here; a rerun makes only the missing records
 
 agents: null  # for mode=agents and speed: a clone of DLR-RM/rl-trained-agents. Loading its files runs code from them.
@@ -63,12 +63,13 @@ hydra:
         qmmr-benchmark mode=agents agents=rl-trained-agents               trained agents in MuJoCo and Box2D
         qmmr-benchmark mode=ranking                                       order families of policies
         qmmr-benchmark mode=risk                                          the return's distribution, and a cost
+        qmmr-benchmark mode=decisions                                     groups, drop-out, rankings and sensitivity
         qmmr-benchmark mode=situations                                    logs that the verdict must flag
         qmmr-benchmark mode=speed                                         time and memory
         qmmr-benchmark mode=paper                                         the experiments on the paper's claims
     footer: |
       Main settings:
-        mode=accuracy        or families, agents (with agents=CLONE), ranking, risk, situations, speed, paper
+        mode=accuracy        or families, agents (with agents=CLONE), ranking, risk, decisions, situations, speed, paper
         out=FOLDER           a rerun makes only the missing records; rerun=true makes them all again
         seeds=20             how many, from first_seed=0
         estimators=[...]     qmmr, qmmr_stationary, model_based, d3rlpy, doubleml, a variant such as effort_4,
