@@ -1,7 +1,7 @@
-"""A logging policy that follows a pattern which the discriminator lacks, and on which the rewards depend too.
+"""A logging policy that follows a pattern which the weights' class lacks, though the rewards depend on it.
 
-The weights then leave that pattern unmatched, and the critic, which has the same class, cannot tell. The model of the
-logging policy can: its ratios give the residuals a doubly robust correction, which is noise if either fit is right.
+The weights then leave that pattern unmatched, and the critic cannot tell. The model of the logging policy can: its
+ratios give the residuals a doubly robust correction, which is noise if either fit is right.
 """
 
 from collections.abc import Iterator
@@ -34,6 +34,6 @@ def check(case: Case) -> Iterator[str]:
         yield (
             "The logging policy follows a pattern in the observations that the weights do not match, most of all at "
             f"{name_steps(curve / shift >= 0.25 * (curve / shift).max())}. Allowing for it moves the estimate by about "
-            f"{shift:+.2g}. Keep only the columns that matter, add those by which the logging policy decides, or use "
-            f"{more_effort(case)}."
+            f"{shift:+.2g}. Use {more_effort(case)}, keep only what matters in the observations, or add the columns by "
+            "which the logging policy decides."
         )

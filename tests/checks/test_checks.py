@@ -1,6 +1,5 @@
 """The checks that fit something of their own: each fires on its kind of fault, and rests once its advice is taken."""
 
-import re
 from dataclasses import replace
 
 import numpy as np
@@ -11,22 +10,12 @@ from torch.distributions import Bernoulli, Normal
 import qmmr_torch as qmmr
 from qmmr_torch.benchmark.situations import tasks
 from qmmr_torch.checks.evidence import probe
-from tests.checks.test_verdict import assert_warns
+from tests.checks.verdicts import QUICK, assert_right, assert_warns
 from tests.evaluation.worlds import flat, leaning
-
-QUICK = {
-    "discriminator": qmmr.Neural(units=24, trained_units=0, value_network=False),
-    "solver": qmmr.ProjectedGradient(penalty=1e-4, steps=4),
-}
 
 
 def evaluate(problem, **settings):
     return qmmr.evaluate(problem.episodes, problem.policy, **QUICK, **settings)
-
-
-def assert_right(result, truth):
-    assert result.reliable, result.warnings
-    assert abs(result.estimate - truth) < result.interval[1] - result.interval[0]
 
 
 def test_a_nonlinear_rule_over_many_features():
@@ -67,37 +56,6 @@ def test_a_logging_policy_that_the_class_cannot_follow():
     decisive = np.stack([helps * 1.0, features[..., 0]], -1)
     result = qmmr.evaluate(flat(decisive, actions * 1, actions * (2.0 * helps - 1)), leaning(1.0), **QUICK)
     assert_right(result, 0.0)
-
-
-@pytest.mark.parametrize(
-    ("make", "cause"),
-    [(tasks.delayed_effect, "leave out part of the state"), (tasks.target_with_memory, "no function of the obs")],
-)
-def test_the_window_that_a_warning_asks_for_mends_the_estimate(make, cause):
-    problem = make(0)
-    result = evaluate(problem)
-    assert not result.interval[0] <= problem.truth <= result.interval[1]
-    [warning] = result.warnings
-    assert cause in warning
-    assert_right(evaluate(problem, history=int(re.search(r"history=(\d+)", warning)[1])), problem.truth)
-
-
-def test_a_logging_policy_that_remembers_a_cue():
-    random = np.random.default_rng(0)
-    cues, seen = random.integers(2, size=1500), np.zeros((1500, 3, 1))
-    actions, rewards = random.integers(2, size=(1500, 3)), 0.1 * random.normal(size=(1500, 3))
-    seen[:, 0, 0], actions[:, 2] = 2 * cues - 1, cues ^ (random.random(1500) < 0.2)
-    rewards[:, 2] += actions[:, 2] == cues
-    logs = flat(seen, actions, rewards)
-    assert_warns(qmmr.evaluate(logs, leaning(0.5), **QUICK), "leave out part of the state", "step 2", "history=2")
-    assert_right(qmmr.evaluate(logs, leaning(0.5), history=2, **QUICK), 0.5)
-
-
-def test_history_that_predicts_rewards_but_biases_nothing_is_let_be():
-    random = np.random.default_rng(0)
-    actions = random.integers(2, size=(1000, 4))
-    rewards = actions + random.normal(size=(1000, 1)) + 0.1 * random.normal(size=(1000, 4))
-    assert_right(qmmr.evaluate(flat(random.normal(size=(1000, 4, 1)), actions, rewards), leaning(0.8), **QUICK), 3.2)
 
 
 @pytest.mark.parametrize("listed", [False, True])

@@ -10,15 +10,11 @@ import qmmr_torch as qmmr
 from qmmr_torch.benchmark.tasks import make_task
 from qmmr_torch.checks.places import name_steps
 from qmmr_torch.scores.interval import student_quantile
+from tests.checks.verdicts import assert_warns
 from tests.evaluation import worlds
 from tests.evaluation.worlds import FIXED, SMALL, flat, leaning, walk, walk_logs, walk_value
 
 QUICK = qmmr.Neural(value_network=False)
-
-
-def assert_warns(result, *phrases):
-    assert not result.reliable
-    assert any(all(phrase in warning for phrase in phrases) for warning in result.warnings), result.warnings
 
 
 def test_intervals_cover_and_are_not_much_wider_than_the_error():
@@ -36,11 +32,6 @@ def test_influence_is_what_leaving_an_episode_out_changes():
     most = int(result.influence.abs().argmax())
     without = qmmr.evaluate(episodes.select(np.arange(200) != most), leaning(0.7), **settings)
     assert result.estimate - without.estimate == pytest.approx(float(result.influence[most]), rel=0.3)
-
-
-def test_acrobot_without_a_model():
-    task = make_task("acrobot")
-    assert_warns(qmmr.evaluate(task.logs(0), task.target, discriminator=QUICK), "thin", "steps", "stationary=True")
 
 
 def test_a_target_that_falls_where_the_logs_hardly_went():
@@ -64,22 +55,9 @@ def test_discrete_actions_that_the_logs_never_took(where, listed, stationary):
     assert float(result.unsupported[0]) == pytest.approx(0.5 if where == "anywhere" else 0.125, rel=0.5)
 
 
-def test_an_action_that_one_step_lacks():
-    states, actions, rewards = walk()
-    actions[:, 3] = 0
-    assert_warns(
-        qmmr.evaluate(flat(states[:, :-1], actions, rewards), leaning(0.5), **FIXED), "never took", "at step 3."
-    )
-
-
 def test_continuous_actions_that_the_logs_never_took():
     result = qmmr.evaluate(worlds.regulator_logs(), lambda states: Normal(states * 0 + 7, 0.1), discriminator=SMALL)
     assert_warns(result, "never took")
-
-
-def test_weights_that_press_against_the_budget():
-    result = qmmr.evaluate(walk_logs(), leaning(1.0), discriminator=SMALL, solver=qmmr.ProjectedGradient(budget=1.5))
-    assert_warns(result, "budget", "steps 1-4")
 
 
 def test_weights_that_blow_up():

@@ -33,10 +33,14 @@ class ActionCounts:
             for count, seen in zip(counts, (actions, states, (states * choices + actions) % TABLE), strict=True):
                 count += seen.bincount(minlength=len(count))
         self._actions, self._visits, self._pairs = (run.total(count).to(run.device) for count in counts)
-        judged = (self._visits * (self._visits >= _VISITS_AN_ACTION * choices)).sum()
-        self.judge_most_steps = self.states is not None and bool(judged >= _COUNTED_SHARE * self._visits.sum())
-        gaps = run.total(torch.stack([self.never_taken(level).sum() for level in run]))
-        self.steps_with_gaps: list[int] = gaps.nonzero()[:, 0].tolist()
+        often = (self._visits >= _VISITS_AN_ACTION * choices).nonzero()[:, 0]
+        judged = self._visits[often].sum() / self._visits.sum()
+        self.judge_most_steps = self.states is not None and bool(judged >= _COUNTED_SHARE)
+        # Unless the logs lack something at every step, only a well-filled one can.
+        anywhere = bool((self._actions == 0).any() or (self.states and self._absent(often).any()))
+        steps = [step for step, size in enumerate(run.sizes()) if anywhere or size >= _VISITS_AN_ACTION * choices]
+        gaps = run.total(torch.stack([self.never_taken(run[step]).sum() for step in steps])).tolist() if steps else []
+        self.steps_with_gaps = [step for step, count in zip(steps, gaps, strict=True) if count]
 
     def never_taken(self, level: Level) -> Tensor:
         """[m or 1, actions]."""
@@ -45,6 +49,10 @@ class ActionCounts:
         lacking = ((here if level.size >= _VISITS_AN_ACTION * choices else self._actions) == 0)[None]
         if self.states is None:
             return lacking
-        states = state_numbers(level.observations, level.run)[:, None]
-        pairs = (states * choices + torch.arange(choices, device=states.device)) % TABLE
-        return lacking | ((self._pairs[pairs] == 0) & (self._visits[states] >= _VISITS_AN_ACTION * choices))
+        states = state_numbers(level.observations, level.run)
+        return lacking | (self._absent(states) & (self._visits[states, None] >= _VISITS_AN_ACTION * choices))
+
+    def _absent(self, states: Tensor) -> Tensor:
+        """[B, actions]."""
+        choices = self._kinds.count
+        return self._pairs[(states[:, None] * choices + torch.arange(choices, device=states.device)) % TABLE] == 0
