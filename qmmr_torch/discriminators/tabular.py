@@ -8,7 +8,7 @@ from torch import Tensor
 from qmmr_torch.data.spaces import leaves
 from qmmr_torch.discriminators.cells import Cells
 from qmmr_torch.discriminators.protocol import Discriminator, Functions, value_span
-from qmmr_torch.errors import InputError
+from qmmr_torch.errors import Call, InputError, advice
 from qmmr_torch.levels.levels import Level
 
 
@@ -50,7 +50,10 @@ class Tabular(Discriminator):
     def at(self, level: Level, scales: Tensor | None = None) -> Functions:
         space, states = level.run.action_space, distinct_states(level)
         if space.choices is None:
-            raise InputError("Tabular needs discrete actions, and these are continuous. Use Neural, Kernel or Linear.")
+            raise InputError(
+                "Tabular needs discrete actions, and these are continuous. "
+                f"Use {advice(discriminator=Call('Neural'))}, Kernel or Linear."
+            )
         taken = states[: len(level.actions)] * space.choices + space.index(level.actions)
         actions = space.index(level.mix.actions.flatten(0, 1)).view(level.mix.actions.shape[:2])
         offered = states[:, None] * space.choices + actions

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from qmmr_torch.errors import advice
 from qmmr_torch.estimator.sweep import Sweep
 from qmmr_torch.solvers.importance import ImportanceSampled
 
@@ -31,7 +32,8 @@ def obstacle(sweep: Sweep) -> str | None:
     """Why Theorem 1 does not apply to these logs and levels, if it does not."""
     run = sweep.run
     if run.pooled:
-        return "stationary=True, whose weights depend on later steps; it assumes dynamics that do not depend on time"
+        pooling = advice(stationary=True)
+        return f"{pooling}, whose weights depend on later steps; it assumes dynamics that do not depend on time"
     if isinstance(sweep.method.solver, ImportanceSampled):
         return "the importance-sampled target, whose own noise it leaves out"
     if any(map(run.loses_states, range(len(run)))):

@@ -7,7 +7,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from qmmr_torch.errors import InputError
+from qmmr_torch.errors import InputError, advice
 from qmmr_torch.levels.levels import Level, Levels
 
 _LEAST_PAIRS = 1024
@@ -106,5 +106,7 @@ class PooledLevels(Levels):
         )
         used = goes_on | (ended & (self.keys(owners, steps) >= (losses / (losses + survivals)).nan_to_num(0.0)[steps]))
         if not (size := self.group.count(int(used.sum()))):
-            raise InputError("stationary=True needs steps whose next state is known, and these logs have none.")
+            raise InputError(
+                f"{advice(stationary=True)} needs steps whose next state is known, and these logs have none."
+            )
         return _Pool(owners, steps, steps == episodes.lengths[owners], used, goes_on, size)

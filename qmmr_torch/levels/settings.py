@@ -4,7 +4,7 @@ import math
 from numbers import Integral, Real
 
 from qmmr_torch.data.episodes import Episodes
-from qmmr_torch.errors import InputError
+from qmmr_torch.errors import InputError, advice
 
 MAX_HORIZON = 1_000_000
 
@@ -40,8 +40,9 @@ def check_horizon(horizon: int | None, longest: int, truncated: int) -> int:
     check_count("horizon", horizon, high=MAX_HORIZON)
     if horizon > longest and truncated:
         raise InputError(
-            f"horizon={horizon} is longer than the longest episode ({longest} steps), and "
-            f"{truncated:,} episodes were cut, not terminated, so the logs say nothing of the "
-            f"later steps. Use horizon={longest} or less, or stationary=True if the dynamics do not depend on time."
+            f"{advice(horizon=int(horizon))} is longer than the longest episode ({longest} steps), and "
+            f"{truncated:,} episodes were cut, not terminated, so the logs say nothing of the later steps. "
+            f"Use {advice(horizon=longest)} or less, or {advice(stationary=True)} if the dynamics do not depend on "
+            "time."
         )
     return int(horizon)

@@ -8,7 +8,7 @@ from torch import Tensor
 from qmmr_torch.discriminators.features import Dense
 from qmmr_torch.discriminators.protocol import Discriminator, Functions
 from qmmr_torch.discriminators.ridge import Ridge, gram, ridge
-from qmmr_torch.errors import InputError
+from qmmr_torch.errors import Call, InputError, advice
 from qmmr_torch.levels.settings import check_number
 from qmmr_torch.solvers.protocol import Problem, Solution, Solver
 
@@ -34,12 +34,14 @@ class Exact(Solver):
         if discriminator.trains:
             raise InputError(
                 "Exact cannot be paired with Neural's trained units: their best response has no closed form. "
-                "Use ProjectedGradient, or Neural(trained_units=0) with Exact(penalty=...)."
+                f"Use {advice(solver=Call('ProjectedGradient'))}, or "
+                f"{advice(discriminator=Call('Neural', trained_units=0), solver=Call('Exact', penalty=...))}."
             )
         if self.budget is not None and not discriminator.ball:
             raise InputError(
-                "Exact(budget=...) has a closed form only for a Euclidean ball of functions, such as Linear or Kernel. "
-                "For Tabular or Finite, use NoRegretWeights or ProjectedGradient, or Exact(penalty=...)."
+                "Exact's budget has a closed form only for a Euclidean ball of functions, such as Linear or Kernel. "
+                f"For Tabular or Finite, use {advice(solver=Call('ProjectedGradient'))}, "
+                f"{advice(solver=Call('NoRegretWeights'))} or {advice(solver=Call('Exact', penalty=...))}."
             )
 
     def solve(self, problem: Problem, functions: Functions) -> Solution:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from qmmr_torch.data.spaces import map_leaves
 from qmmr_torch.discriminators.protocol import Discriminator, Functions
-from qmmr_torch.errors import InputError
+from qmmr_torch.errors import Call, InputError, advice
 from qmmr_torch.levels.levels import Level
 from qmmr_torch.policies.protocol import NoDensity
 from qmmr_torch.solvers.exact import Exact
@@ -39,7 +39,8 @@ class ImportanceSampled(Solver):
 
     def __post_init__(self) -> None:
         if not isinstance(self.solver, Solver):
-            raise InputError(f"ImportanceSampled wraps a solver, such as Exact(), and not {self.solver!r}.")
+            example = advice(Call("Exact"))
+            raise InputError(f"ImportanceSampled wraps a solver, such as {example}, and not {self.solver!r}.")
 
     @property
     def automatic(self) -> bool:  # type: ignore[override]

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from qmmr_torch.discriminators.protocol import Discriminator, Functions
-from qmmr_torch.errors import InputError
+from qmmr_torch.errors import Call, InputError, advice
 from qmmr_torch.levels.settings import check_count, check_number
 from qmmr_torch.solvers.protocol import Problem, Solution, Solver
 
@@ -59,7 +59,8 @@ class NoRegretFunctions(_NoRegret):
         if discriminator.trains:
             raise InputError(
                 "NoRegretFunctions needs a no-regret learner over the class, and Neural's trained units have none, "
-                "since their problem is not convex. Use NoRegretWeights, or Neural(trained_units=0)."
+                f"since their problem is not convex. Use {advice(solver=Call('NoRegretWeights'))}, or "
+                f"{advice(discriminator=Call('Neural', trained_units=0))}."
             )
 
     def solve(self, problem: Problem, functions: Functions) -> Solution:
