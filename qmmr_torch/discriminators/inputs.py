@@ -86,6 +86,9 @@ def _inputs(level: Level, body: nn.Module | None, action_features: Tensor | None
         )
 
     mean = (offered * level.mix.probabilities[..., None]).sum(1)
+    if not run.target.of_state_alone:
+        # A row's own action may reveal the logged one, and would then tell every logged pair from the target's.
+        mean = _explained(level, states, mean)
     # Scales come from the logged and the target's actions together, so that neither can be scaled out of sight.
     plain = _standardizer(level, torch.cat([taken, offered[:logged, 0]]))
     apart = (plain(taken) - plain(mean[:logged])).to(run.wide)
@@ -103,6 +106,14 @@ def _inputs(level: Level, body: nn.Module | None, action_features: Tensor | None
         exact=exact,
         shift=nn.functional.pad(shift, (0, space.size, 0, space.size)),
     )
+
+
+def _explained(level: Level, states: Tensor, values: Tensor) -> Tensor:
+    """The ridge regression of `values` on the states, at those states."""
+    design = nn.functional.pad(states.to(level.run.wide), (0, 1), value=1.0)
+    products, moments = level.total(design.T @ design), level.total(design.T @ values.to(design))
+    products.diagonal()[:-1].add_(states.shape[1])
+    return (design @ torch.linalg.solve_ex(products, moments).result).to(values)
 
 
 def _states(level: Level, module: nn.Module | None) -> tuple[Tensor, list[int], Callable[[Observations], Tensor]]:
