@@ -10,6 +10,8 @@ from qmmr_torch.solvers.method import Method
 from qmmr_torch.solvers.protocol import Problem, Solution, Solver
 from qmmr_torch.solvers.trace import Trace
 
+_MARGIN = 1e-9  # against rounding
+
 
 def held_within(
     limits: tuple[float, float], run: Levels, method: Method, starts: Tensor, trace: Trace
@@ -21,10 +23,14 @@ def held_within(
     even = sum(
         float(run.discount**level.step * level.mean(_even(level, starts, trace)[:, 0] * level.rewards)) for level in run
     )
-    if not low <= even <= high:
+    # Lost episodes, or pooled levels that lost mass, can leave even weights outside too. They are then scaled.
+    factor = 1.0 if low <= even <= high else min(max(even, low), high) / even if even else -1.0
+    if not factor >= 0:
         return 0.0, None
-    share = min(1.0, (estimate - min(max(estimate, low), high)) / (estimate - even) * (1 + 1e-9) + 1e-12)
-    return share, replace(method, solver=_Mixed(method.solver, starts, trace, share))
+    factor *= 1 + _MARGIN * ((factor > 1) - (factor < 1))
+    even *= factor
+    share = min(1.0, (estimate - min(max(estimate, low), high)) / (estimate - even) * (1 + _MARGIN) + 1e-12)
+    return share, replace(method, solver=_Mixed(method.solver, starts, trace, factor, share))
 
 
 def _even(level: Level, starts: Tensor, trace: Trace) -> Tensor:
@@ -41,6 +47,7 @@ class _Mixed(Solver):
     solver: Solver
     starts: Tensor
     trace: Trace
+    factor: float  # on the even weights
     share: float
 
     def pose(self, level: Level, previous: Tensor) -> Problem:
@@ -48,6 +55,7 @@ class _Mixed(Solver):
 
     def solve(self, problem: Problem, functions: Functions) -> Solution:
         level, features = problem.level, functions.features
-        weights = self.trace.levels[level.step].weights.lerp(_even(level, self.starts, self.trace), self.share)
+        even = self.factor * _even(level, self.starts, self.trace)
+        weights = self.trace.levels[level.step].weights.lerp(even, self.share)
         loss = functions.loss(features.logged(weights) - problem.moments(features), level.mean(weights) - problem.mass)
         return Solution(weights, loss[None], level.norm(weights)[None], self.trace.pressed[level.step, None] > 0)
