@@ -51,7 +51,7 @@ class ProjectedGradient(Solver):
         weights = torch.nn.Parameter(level.zeros(len(level.actions), len(mass)))
         if functions.constant and not functions.radius:  # a class of constants, which the projection alone matches
             even = project(weights.data)
-            curves = _curves(functions, [even], problem.moments(functions.features), mass)
+            curves = [(functions.constant * (level.mean(even) - mass).abs(), level.norm(even))]
             return Solution.of(even, curves, self.budget, level.ratio_norm(even))
         iterates: list[Tensor] = []
         for step in range(self.steps):

@@ -74,6 +74,8 @@ def add_to_table(table: Tensor, level: Level, values: Tensor) -> None:
 
 def _noise(level: Level, functions: Functions, weights: Tensor) -> Tensor:
     """The loss between two random halves of the weighted pairs, scaled to what chance gives all of them."""
+    if not functions.radius:
+        return level.zeros()
     keys = level.streams.keys(level.episodes, level.steps[: len(weights)])[:, None]
     signs = (keys * keys.new_tensor([1009.0, 2003.0, 4001.0, 8009.0])).square().sin().sign().to(level.device)
     signed, features = weights * signs, functions.features
