@@ -1,12 +1,15 @@
 """Fit once, and evaluate many policies."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from qmmr_torch.data.episodes import Episodes
+from qmmr_torch.discriminators.neural import Neural
 from qmmr_torch.errors import InputError
 from qmmr_torch.estimator.checkpoints import as_checkpointed, own_folder
 from qmmr_torch.estimator.request import Request
@@ -18,19 +21,9 @@ from qmmr_torch.policies.tables import AsLogged
 from qmmr_torch.results.pairing import rank
 from qmmr_torch.results.result import Comparison, Result
 
-# What was learned depends on these.
-_FIXED = (
-    "horizon",
-    "discount",
-    "reward_range",
-    "discriminator",
-    "stationary",
-    "history",
-    "effort",
-    "seed",
-    "device",
-    "distributed",
-)
+# What was learned depends on the first. The others may change when a fit is loaded, but not from policy to policy.
+_LEARNED_WITH = ("horizon", "discount", "reward_range", "stationary", "history", "effort", "seed")
+_FIXED = (*_LEARNED_WITH, "discriminator", "device", "distributed")
 
 
 def fit(episodes: Episodes, **options: Any) -> "Fitted":
@@ -67,8 +60,13 @@ class Fitted:
             request, run = as_checkpointed(self._request, self._workspace.levels(self._request, AsLogged()))
             request.method(run)
             folder = None if request.checkpoint is None else own_folder(Path(request.checkpoint), run)
-            with watched(request, run, [], default_observers) as observers:
+            # An evaluation replaces the curves in its folder, so the fit's get one of their own.
+            logs = request.log_dir if request.with_critics and not self._runs else None
+            logs = Path(logs) / "fit" if isinstance(logs, str | os.PathLike) else logs
+            with watched(replace(request, log_dir=logs), run, [""], default_observers) as observers:
                 self._workspace.prepare(request, run, folder, observers)
+                for observer in observers:
+                    observer.finish({})
         return self
 
     def evaluate(self, policy: object, **options: Any) -> Result:
@@ -92,20 +90,35 @@ class Fitted:
         """Open a saved fit of the same `episodes`. `options` replace its own; those that hold code must be given again.
 
         Raises:
-            InputError: if the episodes are others, or the folder holds no fit.
+            InputError: if the episodes are others, the folder holds no fit, or an option that it depends on differs.
         """
-        options, networks = load_fit(folder, episodes, options)
-        fitted = Fitted(episodes, Request(**options))
+        replaced = {name: value for name, value in options.items() if name not in _LEARNED_WITH}
+        stored, networks = load_fit(folder, episodes, replaced)
+        _refuse_changes(stored, options, _LEARNED_WITH)
+        fitted = Fitted(episodes, Request(**stored | options))
         fitted._workspace.networks.update(networks)
         return fitted
 
     def _with(self, options: dict[str, Any]) -> Request:
         request = replace(self._request, **options)
-        if changed := [name for name in _FIXED if name in options and options[name] != getattr(self._request, name)]:
-            raise InputError(
-                f"The fit depends on {' and '.join(changed)}. Pass that to fit, and not to each evaluation."
-            )
+        _refuse_changes(self.options, options, _FIXED)
         self._runs += 1
         if request.checkpoint is None or "checkpoint" in options or self._runs == 1:
             return request
         return replace(request, checkpoint=Path(request.checkpoint) / f"evaluation-{self._runs}")
+
+
+def _refuse_changes(own: dict[str, Any], given: dict[str, Any], names: Sequence[str]) -> None:
+    if changed := [name for name in names if name in given and name in own and _differ(given[name], own[name])]:
+        raise InputError(f"The fit depends on {' and '.join(changed)}. To change that, fit again.")
+
+
+def _differ(one: Any, other: Any) -> bool:
+    """A stored tuple comes back as a list, and `Neural`'s own comparison skips its body and its action features."""
+    if isinstance(one, list | tuple) and isinstance(other, list | tuple):
+        return len(one) != len(other) or any(map(_differ, one, other))
+    if isinstance(one, Neural) and isinstance(other, Neural):
+        features = [each.action_features for each in (one, other)]
+        alike = features[0] is features[1] or (all(each is not None for each in features) and torch.equal(*features))
+        return one != other or one.body is not other.body or not alike
+    return one is not other and one != other

@@ -20,7 +20,7 @@ from qmmr_torch.data.episodes import Episodes
 from qmmr_torch.discriminators.kernel import Kernel
 from qmmr_torch.discriminators.neural import Neural
 from qmmr_torch.discriminators.tabular import Tabular
-from qmmr_torch.errors import InputError
+from qmmr_torch.errors import InputError, advice
 from qmmr_torch.estimator.checkpoints import digest_of
 from qmmr_torch.estimator.request import Request
 from qmmr_torch.files import write_text
@@ -47,6 +47,7 @@ def save_fit(folder: str | os.PathLike[str], episodes: Episodes, request: Reques
     document = {
         "format_version": VERSION,
         "episodes": _digest(episodes),
+        "row_order": _array_digest(episodes.source_rows),
         "options": options,
         "networks": list(networks),
     }
@@ -70,6 +71,14 @@ def load_fit(
             raise InputError(
                 f"The fit in {folder} was made from other episodes. Load the same logs in the same way, or fit these."
             )
+        signals = "signals" not in given and document["options"].get("signals")
+        if signals and document["row_order"] != _array_digest(episodes.source_rows):
+            raise InputError(
+                f"The signals of the fit in {folder} are for a table whose rows had another order. "
+                f"Pass {advice(signals=...)} again."
+            )
+        if unknown := set(document["options"]) - {each.name for each in fields(Request)}:
+            raise KeyError(*unknown)
         if document["arrays_sha256"] != _file_digest(path.with_suffix(".npz")):
             raise InputError(
                 f"{path.with_suffix('.npz')} is damaged, or is of another fit than {path.name}. Fit again."
@@ -123,7 +132,8 @@ def _built(option: str, value: Any, arrays: Arrays) -> Any:
         return value
     if "code" in value:
         raise InputError(
-            f"The fit's {option} holds code ({value['code']}), which is never stored. Pass {option}=... again."
+            f"The fit's {option} holds code ({value['code']}), which is never stored. "
+            f"Pass {advice(**{option: ...})} again."
         )
     if "number" in value:
         return float(value["number"])
@@ -137,8 +147,11 @@ def _built(option: str, value: Any, arrays: Arrays) -> Any:
 
 def _digest(episodes: Episodes) -> list[str | None]:
     others = (episodes.clusters, episodes.covariates, episodes.action_masks, episodes.final_known)
-    own = (None if each is None else hashlib.sha256(each.contiguous().numpy().tobytes()).hexdigest() for each in others)
-    return [digest_of(episodes, episodes.action_space), *own]
+    return [digest_of(episodes, episodes.action_space), *map(_array_digest, others)]
+
+
+def _array_digest(array: Tensor | None) -> str | None:
+    return None if array is None else hashlib.sha256(array.contiguous().numpy().tobytes()).hexdigest()
 
 
 def _file_digest(path: Path) -> str:
