@@ -66,10 +66,11 @@ def on(logs, policy=None, **settings):
     return lambda device: qmmr.evaluate(logs, policy or leaning(0.7), device=device, **FIXED | settings).interval[0]
 
 
-def with_a_model(kind, logs, device, **settings):
-    """On logs that are just large enough for the learned critic to take part."""
-    result = qmmr.evaluate(logs, leaning(0.7), device=device, **settings)
-    assert kind in str(result.settings["model"]), result.notes
+def with_a_critic(kind, logs, device, policy=None, **settings):
+    """On logs that are just large enough for the learned critics to take part."""
+    policy = leaning(0.7) if policy is None else policy
+    result = qmmr.evaluate(logs, policy, device=device, **{"discriminator": LEARNED, "effort": 0.01} | settings)
+    assert kind in f"{result.settings['model']} {result.settings['regression']}", result.notes
     return result.interval[0]
 
 
@@ -83,6 +84,32 @@ def risk(logs, device):
 def pixels(device):
     logs = qmmr.collect(Corridor(pixels=True), leaning(0.5), episodes=20, horizon=1, seed=0)
     return on(logs)(device)
+
+
+def coded_pixels(device):
+    """A learned code, and a learned copy of the target."""
+    logs = qmmr.collect(Corridor(pixels=True), leaning(0.5), episodes=160, horizon=2, seed=0)
+    return with_a_critic("network", logs, device)
+
+
+def records(count=200):
+    """Entries of each kind that a model draws, with lost episodes, sample weights and clusters."""
+    (states, actions, rewards), numbers = walk(count, 3), np.arange(count)
+    seen = np.concatenate(
+        [states, states > 0, (4 * states).round() / 4, states.clip(0), states * 0 + numbers[:, None, None]], 2
+    )
+    logs = flat(
+        seen[:, :-1], actions, rewards + 3 * (seen[:, :-1, 1] * actions), 3 - (numbers % 5 == 0), numbers % 10 == 0
+    )
+    return replace(logs, weights=1.0 + torch.arange(count).double() % 3, clusters=torch.arange(count) // 2)
+
+
+def stored_fit(device):
+    """Fitted on the CPU, and loaded on the device."""
+    logs = walk_logs(160, 2)
+    with tempfile.TemporaryDirectory() as folder:
+        qmmr.fit(logs, discriminator=LEARNED, device="cpu").save(folder)
+        return qmmr.Fitted.load(folder, logs, device=device).evaluate(leaning(0.7)).interval[0]
 
 
 def comparison(device):
@@ -185,13 +212,19 @@ def on_the_host(states, actions):
 
 
 SCENARIOS = {
-    "default": partial(with_a_model, "network", walk_logs(260, 2)),
-    "stationary": partial(with_a_model, "network", walk_logs(260, 2), stationary=True, discriminator=LEARNED),
-    "counts": partial(with_a_model, "counts", cells(300), discriminator=LEARNED),
-    "risk by a network": partial(risk, walk_logs(260, 2)),
+    "trained: default": partial(with_a_critic, "network", records(), discriminator=qmmr.Neural()),
+    "trained: stationary": partial(
+        with_a_critic, "network", regulator_logs(160, 2), policy=regulator(0.5), stationary=True
+    ),
+    "trained: one step": partial(with_a_critic, "additive", records(), horizon=1),
+    "trained: pixels": coded_pixels,
+    "trained: stored fit": stored_fit,
+    "counts": partial(with_a_critic, "counts", cells(300)),
+    "return_range": on(WALK, return_range=(-9, 0.5)),
+    "trained: risk": partial(risk, walk_logs(260, 2)),
     "risk by counts": partial(risk, cells(300)),
     "sampled actions": on(REGULATOR, lambda states: Normal(-0.6 * states, torch.tensor([0.5]))),
-    "batched levels": on(REGULATOR, regulator(0.5), solver=qmmr.ProjectedGradient(steps=2)),
+    "tuned": on(REGULATOR, regulator(0.5), solver=qmmr.ProjectedGradient(steps=2)),
     "weights, clusters, gaps and history": on(SURVEY, history=1),
     "action features": on(CELLS, discriminator=replace(QUICK, action_features=[[0.0], [1.0]])),
     "body": on(WALK, discriminator=replace(QUICK, body=torch.nn.PReLU().double())),
@@ -258,9 +291,9 @@ def both(name):
 
 def shorten_training():
     """The stand-in is slow, and a loop's later iterations use no operation that its first ones did not."""
-    tuned.TUNING_RATES = ((0.25,), (0.2,))
-    learned.MODEL_UPDATE_RANGE = learned.VALUE_UPDATE_RANGE = (12, 12)
-    learned.MOST_ROLLOUT_STEPS, learned.LEAST_GAIN = 0, -float("inf")
+    tuned.TUNING_RATES, tuned.CRITIC_RATES = ((0.25,), (0.2,)), (0.3, 0.3)
+    learned.TRIAL_UPDATES = learned.MOST_UPDATES = learned.MOST_ROLLOUT_STEPS = 0
+    learned.VALUE_UPDATE_RANGE, learned.ROLLOUT_STEPS = (12, 12), (1000, 1000)
     tuned_risk.EPISODE_RANGE, tuned_risk.THRESHOLD_SHARES = (500, 500), (0.2, 0.6, 1.0)
     critic.UPDATES = critic.FIRST_UPDATES = 2
     pooled.UPDATES, pooled.ROUNDS = (2, 2), 2

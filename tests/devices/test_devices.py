@@ -26,13 +26,12 @@ def test_the_stand_in_agrees_with_the_cpu_and_is_seldom_waited_for(found):
     )
     for name, each in found.items():
         # Training magnifies rounding, so a network on another device is like one from another seed.
-        assert each["device"] == pytest.approx(
-            each["cpu"], abs=0.15 if name in ("default", "stationary", "risk by a network") else 1e-4
-        ), name
+        assert each["device"] == pytest.approx(each["cpu"], abs=0.15 if name.startswith("trained") else 1e-4), name
     idle = {name for name, each in found.items() if not sum(each["launched"].values())}
     assert idle == {"no float64", "precision settings"}
-    assert "baddbmm" in found["batched levels"]["launched"]
-    assert "baddbmm" not in found["sampled actions"]["launched"]  # a fixed penalty reads no later level
+    assert {name for name, each in found.items() if "baddbmm_" in each["launched"]} >= {
+        name for name in found if name.startswith("trained")
+    }
     assert (longer - small) / 2 <= 8
     assert larger == small
 

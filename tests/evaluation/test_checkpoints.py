@@ -1,4 +1,5 @@
 import json
+import shutil
 from dataclasses import replace
 
 import pytest
@@ -6,21 +7,57 @@ import torch
 
 import qmmr_torch as qmmr
 from qmmr_torch.estimator.checkpoints import saved_levels
-from qmmr_torch.observers import Observer
-from tests.evaluation.worlds import SMALL, leaning, walk_logs
+from qmmr_torch.networks import training
+from tests.evaluation.worlds import LEARNED, SMALL, Watch, leaning, walk_logs
 
 
-class Interrupt(Observer):
-    def level(self, report):
-        if report.step == 2:
-            raise KeyboardInterrupt
+def at_level(step):
+    return Watch(lambda report: getattr(report, "step", None) == step)
+
+
+def in_training(network):
+    return Watch(lambda report: getattr(report, "network", None) == network and 2 * report.update > report.updates)
+
+
+@pytest.fixture(scope="module")
+def interrupted(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("checkpoint")
+    with pytest.raises(KeyboardInterrupt):
+        qmmr.evaluate(walk_logs(150), leaning(0.7), discriminator=SMALL, checkpoint=folder, observers=[at_level(2)])
+    return folder
 
 
 @pytest.fixture
-def folder(tmp_path):
-    with pytest.raises(KeyboardInterrupt):
-        qmmr.evaluate(walk_logs(150), leaning(0.7), discriminator=SMALL, checkpoint=tmp_path, observers=[Interrupt()])
-    return tmp_path
+def folder(interrupted, tmp_path):
+    return shutil.copytree(interrupted, tmp_path / "checkpoint")
+
+
+@pytest.mark.parametrize("stationary", [False, True])
+def test_no_work_is_lost_in_the_middle_of_a_networks_training_or_of_the_levels(stationary, tmp_path, monkeypatch):
+    def run(watch, **settings):
+        return qmmr.evaluate(
+            walk_logs(150, 3), leaning(0.7), **LEARNED, stationary=stationary, observers=[watch], **settings
+        )
+
+    def progress(*watches):
+        return [(each.network, each.update, float(each.held_out_loss)) for watch in watches for each in watch.updates]
+
+    monkeypatch.setattr(training, "_SAVING_PERIOD", 0)
+    stops, last, unbroken = [in_training("dynamics model"), in_training("value network"), at_level(1)], Watch(), Watch()
+    for watch in stops:
+        with pytest.raises(KeyboardInterrupt):
+            run(watch, checkpoint=tmp_path)
+    saved = {path: path.stat().st_mtime_ns for path in tmp_path.glob("level-*")}
+    resumed, whole = run(last, checkpoint=tmp_path), run(unbroken)
+    assert progress(*stops) == progress(unbroken)
+    assert not last.updates
+    assert [path.stat().st_mtime_ns == time for path, time in saved.items()] == [True, True]
+    assert torch.equal(resumed.weights, whole.weights)
+    assert resumed.interval == whole.interval
+    [model, *_] = sorted(tmp_path.glob("network-*"))
+    model.write_text("torn")
+    with pytest.raises(qmmr.InputError, match=f"{model.name} is damaged"):
+        run(Watch(), checkpoint=tmp_path)
 
 
 def test_an_interrupted_run_resumes_to_the_same_result(folder):
@@ -53,6 +90,7 @@ def test_version_1_resumes_without_a_value_network_however_often(folder):
         ({"discount": 0.5}, "other discount"),
         ({"seed": 1}, "other seed"),
         ({"history": 1}, "history"),
+        ({"stationary": True}, "stationary"),
         ({"episodes": replace(walk_logs(150), weights=torch.linspace(1, 2, 150).double())}, "other data"),
         ({"solver": qmmr.ProjectedGradient(steps=2)}, "other solver"),
     ],

@@ -12,7 +12,21 @@ import torch
 
 import qmmr_torch as qmmr
 from qmmr_torch.levels.group import own_gpu
-from tests.evaluation.worlds import FIXED, SMALL, flat, leaning, regulator, regulator_logs, walk, walk_logs
+from qmmr_torch.networks.training import Trainer
+from tests.evaluation.worlds import (
+    FIXED,
+    LEARNED,
+    SMALL,
+    Corridor,
+    Watch,
+    flat,
+    leaning,
+    regulator,
+    regulator_logs,
+    walk,
+    walk_logs,
+)
+from tests.monitoring import chain
 
 CASES = {
     "fixed": FIXED,
@@ -44,6 +58,52 @@ def risk(logs, **settings):
     return qmmr.evaluate(logs, leaning(0.7), signals={"rights": logs.actions}, distribution=True, **FIXED, **settings)
 
 
+BRIEF = LEARNED | {"effort": 0.1}
+# The logs, the policy, the settings, and the critic that must serve. The last 40 episodes are the second shard.
+WITH_CRITICS = {
+    "network": lambda: (logs(200), leaning(0.7), BRIEF, "network"),
+    "pooled": lambda: (survey(), leaning(0.7), BRIEF | {"stationary": True}, "network"),
+    "counts": lambda: (chain.logs(), chain.policy(chain.EAGER), BRIEF, "counts"),
+    "one step": lambda: (survey(), leaning(0.7), BRIEF | {"horizon": 1}, "additive"),
+    "pixels": lambda: (
+        qmmr.collect(Corridor(pixels=True), leaning(0.5), episodes=160, horizon=2, seed=0),
+        leaning(0.7),
+        BRIEF | {"effort": 0.03},
+        "network",
+    ),
+}
+
+
+def first_batch(episodes, policy, **settings):
+    """The rows on which this process computes the first gradient, and the gradient that it then follows."""
+    found, gradients = [], Trainer._gradients
+
+    def first(trainer, networks, objective, rows):
+        recording = replace(objective, loss=lambda own: found.append(own) or objective.loss(own))
+        found.append(torch.cat([each.flatten() for each in gradients(trainer, networks, recording, rows)]))
+        raise KeyboardInterrupt
+
+    with mock.patch.object(Trainer, "_gradients", first), pytest.raises(KeyboardInterrupt):
+        qmmr.evaluate(episodes, policy, **settings)
+    return [each.numpy() for each in found]
+
+
+def critics(rank, folder):
+    def shard(episodes):
+        return episodes.select(slice(-40) if rank == 0 else slice(-40, None))
+
+    found = {"batch": first_batch(shard(logs(200)), leaning(0.7), distributed=True, **BRIEF)}
+    for name, make in WITH_CRITICS.items():
+        episodes, policy, settings, _ = make()
+        found[name] = qmmr.evaluate(shard(episodes), policy, distributed=True, checkpoint=folder / name, **settings)
+    watch, settings = Watch(), BRIEF | {"checkpoint": folder / "network"}
+    if rank:  # as if this process had been stopped a level earlier
+        (folder / "network/process-1/level-3.npz").unlink()
+    qmmr.fit(shard(logs(200)), distributed=True, **settings).save(folder / "fit")
+    fitted = qmmr.Fitted.load(folder / "fit", shard(logs(200)), distributed=True, observers=[watch], **settings)
+    return found | {"resumed": (fitted.evaluate(leaning(0.7)), watch.trained)}
+
+
 def work(rank, store):
     torch.set_num_threads(1)
     torch.distributed.init_process_group("gloo", f"file://{store}", datetime.timedelta(seconds=60), 2, rank)
@@ -59,6 +119,7 @@ def work(rank, store):
     found["sampled"] = qmmr.evaluate(regulator_logs(200, 3).select(part), regulator(0.8), distributed=True, **FIXED)
     found["survey"] = qmmr.evaluate(survey().select(part), leaning(0.7), history=1, distributed=True, **FIXED)
     found["risk"] = risk(survey().select(part), distributed=True)
+    found["critics"] = critics(rank, store.parent)
     found["larger"] = run(800, leaning(0.7), FIXED)
     try:
         run(200, lambda states, step: leaning(0.7 / (rank + step != 2 or rank == 0))(states), FIXED)
@@ -88,6 +149,27 @@ def test_two_processes_agree_with_one_send_little_and_fail_together(shards):
     assert shards[0]["larger"][1] == shards[0]["fixed"][1]
     assert "ZeroDivisionError" in shards[1]["failure"]
     assert "another process failed" in shards[0]["failure"]
+
+
+@pytest.mark.parametrize("name", WITH_CRITICS)
+def test_each_kind_of_critic_gives_what_it_gives_in_one_process(shards, name):
+    """Training magnifies rounding, so the networks are like ones from another seed."""
+    episodes, policy, settings, kind = WITH_CRITICS[name]()
+    whole, (first, second) = qmmr.evaluate(episodes, policy, **settings), (each["critics"][name] for each in shards)
+    assert kind in f"{first.settings['model']} {first.settings['regression']}"
+    assert not any(note.startswith("No ") for note in first.notes)
+    assert (first.interval, first.warnings) == (second.interval, second.warnings)
+    assert first.interval == pytest.approx(whole.interval, abs=0.3 * whole.standard_error + 1e-5)
+
+
+def test_processes_share_each_batch_and_resume_together(shards):
+    rows, gradient = first_batch(logs(200), leaning(0.7), **BRIEF)
+    for rank, found in enumerate(each["critics"] for each in shards):
+        np.testing.assert_array_equal(found["batch"][0], rows[:, rank::2])
+        np.testing.assert_allclose(found["batch"][1], gradient, atol=1e-5)
+        resumed, trained = found["resumed"]
+        assert not trained
+        assert torch.equal(resumed.weights, found["network"].weights)
 
 
 def test_sampled_actions_sample_weights_clusters_and_gaps_do_not_depend_on_the_shards(shards):

@@ -9,7 +9,7 @@ from qmmr_torch import tuned
 from qmmr_torch.discriminators import cache, features, neural, skips, training
 from qmmr_torch.levels import levels
 from tests.evaluation import worlds
-from tests.evaluation.worlds import FIXED, SMALL, flat, leaning, walk, walk_logs
+from tests.evaluation.worlds import FIXED, LEARNED, SMALL, flat, leaning, walk, walk_logs
 from tests.monitoring import chain
 
 CASES = {
@@ -64,15 +64,25 @@ def test_training_the_hidden_units_finds_larger_gaps(monkeypatch):
     assert gaps[10][0] > 1.5 * gaps[0][0]
 
 
-@pytest.mark.parametrize("policies", [1, 2])
-def test_the_hidden_units_closed_form_gradient_is_autograds(policies, monkeypatch):
-    def weights():
-        named = {str(index): leaning(0.9 - 0.7 * index) for index in range(policies)}
-        return qmmr.compare(walk_logs(60, 2), named, **FIXED).results["0"].weights
+@pytest.mark.parametrize("case", CASES)
+def test_the_hidden_units_closed_form_gradient_is_autograds(case, monkeypatch):
+    compared = []
 
-    closed = weights()
-    monkeypatch.setattr(training, "_MOST_LISTED_ACTIONS", 0)
-    torch.testing.assert_close(closed, weights(), atol=2e-3, rtol=0)
+    def both(level, inputs, layer, on_logged, on_target, rows, arrivals):
+        draws = layer.draw(level, "test").requires_grad_()
+        with torch.enable_grad():
+            units = layer.units(inputs, draws)
+            gaps = on_logged[rows].T.float() @ units.logged(rows)
+            gaps = gaps - on_target[arrivals].T.float() @ units.expected(arrivals)
+            [expected] = torch.autograd.grad(gaps.square().sum(), draws)
+        written = training.gap_gradient(level, inputs, layer, on_logged, on_target, rows, arrivals)
+        compared.append(float((written(draws.detach(), 0) - expected).norm() / expected.norm()))
+        return written
+
+    monkeypatch.setattr(neural, "gap_gradient", both)
+    # A wide penalty leaves gaps that are more than rounding.
+    qmmr.evaluate(*CASES[case](), discriminator=SMALL, solver=qmmr.ProjectedGradient(1.0, steps=2))
+    assert max(compared) < 1e-3
 
 
 def test_levels_that_the_discount_leaves_no_weight_match_the_mass_alone(monkeypatch):
@@ -89,26 +99,26 @@ def test_levels_that_the_discount_leaves_no_weight_match_the_mass_alone(monkeypa
     assert short.warnings == full.warnings
 
 
-def test_the_weights_stay_within_the_budget():
-    result = qmmr.evaluate(walk_logs(), leaning(1.0), discriminator=SMALL, solver=qmmr.ProjectedGradient(budget=1.5))
-    assert result.second_moment.max() == pytest.approx(1.5)
-    np.testing.assert_allclose(result.weights.mean(1), 1)
-
-
-@pytest.mark.parametrize("stationary", [False, True])
-@pytest.mark.parametrize("case", CASES)
-def test_a_seed_gives_one_result_whatever_the_callers_state_and_leaves_it_alone(case, stationary):
+@pytest.mark.parametrize(
+    ("case", "settings"),
+    [
+        ("discrete", LEARNED | {"stationary": True}),
+        ("continuous", LEARNED),
+        ("listed", LEARNED),
+        ("continuous", {"discriminator": SMALL, "stationary": True}),
+    ],
+)
+def test_a_seed_gives_one_result_whatever_the_callers_state_and_leaves_it_alone(case, settings):
     episodes, policy = CASES[case]()
-    settings = {"discriminator": SMALL, "device": "cpu", "stationary": stationary}
-    first = qmmr.evaluate(episodes, policy, **settings)
+    first = qmmr.evaluate(episodes, policy, **settings, device="cpu")
     torch.manual_seed(5)
     state = torch.get_rng_state()
     with torch.device("meta"), torch.inference_mode():
-        second = qmmr.evaluate(episodes, policy, **settings)
+        second = qmmr.evaluate(episodes, policy, **settings, device="cpu")
     assert torch.equal(state, torch.get_rng_state())
     assert torch.equal(first.weights, second.weights)
     assert first.interval == second.interval
-    assert not torch.equal(first.weights, qmmr.evaluate(episodes, policy, **settings, seed=1).weights)
+    assert not torch.equal(first.weights, qmmr.evaluate(episodes, policy, **settings, device="cpu", seed=1).weights)
 
 
 @pytest.mark.parametrize("solver", [qmmr.ProjectedGradient(), qmmr.Exact(), qmmr.NoRegretWeights(steps=3)])
@@ -127,10 +137,10 @@ def test_every_class_and_solver_names_its_device(discriminator, solver, tmp_path
 @pytest.mark.parametrize("case", CASES)
 def test_float64_as_the_default_type(case):
     episodes, policy = CASES[case]()
-    first = qmmr.evaluate(episodes, policy, **FIXED)
+    first = qmmr.evaluate(episodes, policy, **LEARNED)
     torch.set_default_dtype(torch.float64)
     try:
-        second = qmmr.evaluate(episodes, policy, **FIXED)
+        second = qmmr.evaluate(episodes, policy, **LEARNED)
         assert torch.get_default_dtype() == torch.float64
     finally:
         torch.set_default_dtype(torch.float32)

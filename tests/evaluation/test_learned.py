@@ -1,7 +1,6 @@
-"""The default with its learned critic: right where the values are known, and plain about when no model serves."""
+"""The default with its learned critics: right where the values are known, and plain about when none serves."""
 
 from dataclasses import replace
-from functools import cache
 
 import gymnasium
 import numpy as np
@@ -11,81 +10,44 @@ from torch.distributions import Categorical
 
 import qmmr_torch as qmmr
 from qmmr_torch.benchmark.tasks import make_task
-from qmmr_torch.observers import Observer
 from qmmr_torch.tuned import learned as tuned
 from tests.evaluation import worlds
-from tests.evaluation.worlds import SMALL, assert_near, flat, leaning, walk, walk_logs, walk_value
-
-LEARNED = replace(SMALL, value_network=True)
+from tests.evaluation.worlds import LEARNED, SMALL, Watch, assert_near, flat, leaning, walk, walk_logs, walk_value
 
 
 def evaluate(episodes, policy, **settings):
-    result = qmmr.evaluate(episodes, policy, **{"discriminator": LEARNED} | settings)
+    result = qmmr.evaluate(episodes, policy, **LEARNED | settings)
     assert result.reweight(episodes.rewards) == pytest.approx(result.estimate)
     return result
 
 
-@cache
-def walked():
-    return evaluate(walk_logs(), leaning(0.9))
+def test_the_critic_makes_a_class_of_one_unit_precise():
+    """The reward is far from linear, and the bounds give way to the range of returns."""
+    states, actions, rewards = walk(1000, 3)
+    episodes, many = flat(states[:, :-1], actions, rewards**2), walk(200_000, 3, right=0.9, seed=1)[2]
+    truth, tiny = (many**2).sum(1).mean(), qmmr.Neural(1, 0)
+    result = evaluate(episodes, leaning(0.9), discriminator=tiny)
+    assert_near(result, truth, 0.9)
+    assert result.bound >= result.tight_bound >= 3 * episodes.rewards.max() - result.estimate
+    np.testing.assert_allclose(result.weights.mean(1), 1)
+    plain = evaluate(episodes, leaning(0.9), discriminator=replace(tiny, value_network=False))
+    assert (result.settings["model"], plain.settings["model"]) == ("network", None)
+    assert np.ptp(plain.interval) > 2 * np.ptp(result.interval)
 
 
-def test_the_bound_is_the_plain_weights_and_their_distance():
-    learned, plain = walked(), qmmr.evaluate(walk_logs(), leaning(0.9), discriminator=SMALL)
-    assert_near(learned, walk_value(0.9), 0.6)
-    assert (learned.settings["model"], plain.settings["model"]) == ("network", None)
-    assert learned.settings["plain_value"] == plain.estimate
-    assert learned.bound == pytest.approx(plain.bound + abs(learned.estimate - plain.estimate), rel=1e-12)
-    np.testing.assert_allclose(learned.weights.mean(1), 1)
-
-
-def test_a_seed_gives_one_result_and_leaves_the_callers_state_alone():
-    state = torch.get_rng_state()
-    with torch.device("meta"), torch.inference_mode():
-        again = qmmr.evaluate(walk_logs(), leaning(0.9), discriminator=LEARNED, device="cpu")
-    assert torch.equal(state, torch.get_rng_state())
-    assert torch.equal(again.weights, walked().weights)
-    assert again.interval == walked().interval
-
-
-def test_an_interrupted_run_resumes_to_the_same_result(tmp_path):
-    class Interrupt(Observer):
-        def level(self, report):
-            if report.step == 2:
-                raise KeyboardInterrupt
-
-    with pytest.raises(KeyboardInterrupt):
-        evaluate(walk_logs(), leaning(0.9), checkpoint=tmp_path, observers=[Interrupt()])
-    assert torch.equal(evaluate(walk_logs(), leaning(0.9), checkpoint=tmp_path).weights, walked().weights)
-
-
-def test_compare_learns_one_model_and_a_value_network_for_each_policy():
-    class Watch(Observer):
-        finished, estimates = [], {}
-
-        def training(self, report):
-            assert report.loss.isfinite() and report.held_out_loss.isfinite()
-            self.finished += [(report.network, report.policy)] * (report.update == report.updates)
-
-        def level(self, report):
-            self.estimates[report.policy] = float(report.running_estimate)
-
+def test_continuous_actions_with_and_without_noise():
     policies = {"keen": worlds.regulator(0.4), "exact": worlds.regulator(0)}
-    results = qmmr.compare(worlds.regulator_logs(), policies, discriminator=LEARNED, observers=[Watch()]).results
-    assert Watch.finished == [("dynamics model", None), ("value network", "keen"), ("value network", "exact")]
-    assert Watch.estimates == {name: pytest.approx(result.estimate) for name, result in results.items()}
+    results = qmmr.compare(worlds.regulator_logs(), policies, **LEARNED | {"effort": 1.0}).results
     assert_near(results["keen"], worlds.regulator_value(0.4), 0.3)
     assert_near(results["exact"], worlds.regulator_value(0), 0.3)
 
 
-def test_rewards_that_depend_on_time_give_the_model_a_clock_and_pooled_steps_a_warning():
+def test_rewards_that_depend_on_time_give_the_model_a_clock():
     states, actions, rewards = walk()
     rewards[:, 3] += 4 * actions[:, 3]
     result = evaluate(flat(states[:, :-1], actions, rewards), leaning(0.8))
     assert result.settings["model"] == "network that sees the step"
     assert_near(result, walk_value(0.8) + 4 * 0.8, 0.7)
-    pooled = evaluate(flat(states[:, :-1], actions, rewards), leaning(0.8), stationary=True)
-    assert any("depend on time, most of all at step 3" in warning for warning in pooled.warnings)
 
 
 @pytest.mark.parametrize("with_states", [False, True])
@@ -152,38 +114,80 @@ def test_counts_give_the_value_in_the_logged_frequencies():
     assert_near(result, values[0], 0.1)
 
 
-def known_states_only(episodes):
-    known = set(episodes.observations[:, 0].tolist())
-    return lambda seen: leaning(0.7)([dict.fromkeys(known & {value}, 0)[value] for value in seen[:, 0].tolist()])
+def test_counts_give_way_to_a_network_where_the_step_matters():
+    result = evaluate(counted_logs(bonus=1.0)[0], leaning(0.75))
+    assert result.settings["model"] == "network that sees the step"
+    assert result.estimate == pytest.approx(evaluate(counted_logs()[0], leaning(0.75)).estimate + 1, abs=0.05)
 
 
-def unpredictable():
-    random = np.random.default_rng(0)
-    steps = random.normal(size=(300, 5, 1))
-    return flat(steps.cumsum(1), random.integers(2, size=(300, 5)), random.normal(size=(300, 5)))
+def by_row():
+    episodes = walk_logs(400, 3, seed=1)
+    return episodes, np.tile([0.1, 0.9], (episodes.steps, 1)), walk_value(0.9, 3), {}
+
+
+def lookup():
+    episodes = walk_logs(400, 3, seed=1)
+    known = dict.fromkeys(episodes.observations[:, 0].tolist())
+    return episodes, lambda seen: leaning(0.9)([known[each] for each in seen[:, 0].tolist()]), walk_value(0.9, 3), {}
+
+
+def with_a_body():
+    """Only the body can undo the scrambling of the position."""
+
+    class Unscramble(torch.nn.Module):
+        def forward(self, seen):
+            return seen[:, :1] - seen[:, 1:]
+
+    states, actions, rewards = walk(400, 3, seed=1)
+    noise = np.random.default_rng(2).normal(0, 1e4, states.shape)
+    episodes = flat(np.concatenate([states + noise, noise], 2)[:, :-1], actions, rewards)
+    return episodes, leaning(0.9), walk_value(0.9, 3), {"discriminator": qmmr.Neural(48, 6, 2, body=Unscramble())}
+
+
+def wide():
+    (states, actions, rewards), random = walk(400, 3, seed=1), np.random.default_rng(2)
+    seen = states[:, :-1] * random.normal(size=300) + random.normal(size=(400, 3, 300))
+    return flat(seen.astype(np.float32), actions, rewards), leaning(0.9), walk_value(0.9, 3), {}
 
 
 def pixels():
-    return qmmr.collect(worlds.Corridor(pixels=True), qmmr.policies.Uniform(), episodes=40, horizon=2, seed=0)
+    episodes = qmmr.collect(worlds.Corridor(pixels=True), leaning(0.5), episodes=400, horizon=3, seed=0)
+    return episodes, leaning(0.9), worlds.Corridor.value(0.9, 3), {}
+
+
+@pytest.mark.parametrize("problem", [by_row, lookup, with_a_body, wide, pixels])
+def test_targets_and_states_that_a_model_cannot_take_as_they_are_get_a_critic_too(problem):
+    (episodes, policy, truth, settings), watch = problem(), Watch()
+    result = evaluate(episodes, policy, observers=[watch], **settings)
+    trained = {network for network, _ in watch.trained}
+    assert trained >= {"dynamics model", "copy of the target", "value network"}
+    assert ("encoder" in trained) == (problem in (wide, pixels))
+    assert any("a learned copy" in note for note in result.notes)
+    assert abs(result.settings["model_value"] - truth) < 0.4 * abs(result.behavior_value - truth)
+    assert_near(result, truth, 0.6)
+
+
+def test_one_step_gets_a_regression_that_finds_what_the_class_cannot():
+    random = np.random.default_rng(0)
+    states = random.normal(size=(2000, 1, 6))
+    actions = (random.random((2000, 1)) < np.where(abs(states[..., 0]) > 1, 0.8, 0.2)).astype(int)
+    means = 2 * states[..., 0] ** 2
+    episodes = flat(states, actions, means + actions + 0.3 * random.normal(size=means.shape))
+    result = evaluate(episodes, leaning(1.0), discriminator=qmmr.Neural(1, 0))
+    assert result.settings["regression"]
+    assert result.estimate == pytest.approx(means.mean() + 1, abs=0.08)
 
 
 @pytest.mark.parametrize(
-    ("logs", "policy", "settings", "reason"),
-    [
-        (lambda: walk_logs(150, 4), known_states_only, {}, "the target fails outside the logged steps"),
-        (lambda: walk_logs(150, 4), lambda logs: np.tile([0.3, 0.7], (logs.steps, 1)), {}, "only at the logged rows"),
-        (lambda: walk_logs(20, 4), lambda logs: leaning(0.7), {}, "too small"),
-        (unpredictable, lambda logs: leaning(0.7), {}, "did not predict held-out steps"),
-        (pixels, lambda logs: leaning(0.7), {}, "images"),
-        (lambda: counted_logs(bonus=1.0)[0], lambda logs: leaning(0.7), {}, "depend on the step"),
-        (lambda: walk_logs(150, 4), lambda logs: leaning(0.7), {"solver": qmmr.ProjectedGradient(1e-3)}, "auto"),
-    ],
+    ("count", "settings", "reason"),
+    [(20, {}, "too small"), (150, {"solver": qmmr.ProjectedGradient(1e-3)}, "auto")],
 )
-def test_where_no_model_serves_the_plain_weights_answer_and_the_result_says_why(logs, policy, settings, reason):
-    episodes = logs()
-    result = evaluate(episodes, policy(episodes), **settings)
+def test_where_no_model_serves_the_plain_weights_answer_and_the_result_says_why(count, settings, reason):
+    episodes = walk_logs(count, 4)
+    result = evaluate(episodes, leaning(0.7), **settings)
     assert any(note.startswith("No model") and reason in note for note in result.notes), result.notes
-    assert result.interval == qmmr.evaluate(episodes, policy(episodes), discriminator=SMALL, **settings).interval
+    assert any("effort=0.3 had no effect" in note for note in result.notes)
+    assert result.interval == qmmr.evaluate(episodes, leaning(0.7), discriminator=SMALL, **settings).interval
 
 
 def test_a_target_that_leaves_the_logs_is_told_where():
@@ -195,21 +199,11 @@ def test_a_target_that_leaves_the_logs_is_told_where():
 
 
 def test_estimates_that_disagree_are_not_reliable(monkeypatch):
-    monkeypatch.setattr(tuned, "MODEL_RATE", 1e-4)  # a model that learns next to nothing
-    monkeypatch.setattr(tuned, "LEAST_GAIN", -np.inf)
+    monkeypatch.setattr(tuned, "MODEL_RATE", 1e-6)  # a model that learns next to nothing
     result = evaluate(walk_logs(2000, 3), leaning(1.0))
     assert abs(result.settings["model_value"] - walk_value(1.0, 3)) > 4
     assert result.interval[0] < walk_value(1.0, 3) < result.interval[1]
     assert any(warning.startswith("The estimates disagree") for warning in result.warnings)
-
-
-@pytest.mark.parametrize(("horizon", "discount"), [(3, 1.0), (8, 1.0), (None, 0.7)])
-def test_pooled_steps_serve_any_horizon(horizon, discount):
-    episodes, noise = worlds.regulator_logs(), 0.4
-    values = np.diff([0] + [worlds.regulator_value(noise, steps + 1) for steps in range(horizon or 60)])
-    result = evaluate(episodes, worlds.regulator(noise), stationary=True, horizon=horizon, discount=discount)
-    assert result.settings["model"] == "network"
-    assert_near(result, values @ discount ** np.arange(len(values)), 0.35)
 
 
 @pytest.mark.parametrize("stationary", [False, True])
@@ -217,7 +211,7 @@ def test_fifty_episodes_of_a_real_environment(stationary):
     task = make_task("cartpole")
     episodes = qmmr.collect(gymnasium.make("CartPole-v1"), task.behavior, episodes=50, horizon=40, seed=0)
     truth = replace(task, horizon=40).true_value(rollouts=4000)[0]
-    result = evaluate(episodes, task.target, stationary=stationary)
+    result = evaluate(episodes, task.target, stationary=stationary, effort=1.0)
     assert result.estimate == pytest.approx(truth, abs=1.5)
     assert result.interval[0] <= truth <= result.interval[1]
 

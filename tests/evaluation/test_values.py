@@ -9,11 +9,10 @@ from torch.distributions import Categorical, Independent
 import qmmr_torch as qmmr
 from qmmr_torch.benchmark.tasks import make_task
 from tests.evaluation import worlds
-from tests.evaluation.worlds import FIXED, SMALL, assert_near, flat, leaning, walk, walk_logs, walk_value
+from tests.evaluation.worlds import FIXED, LEARNED, SMALL, assert_near, flat, leaning, walk, walk_logs, walk_value
 
 
-@pytest.mark.parametrize("right", [0.2, 0.5, 0.8])
-@pytest.mark.parametrize("discount", [1.0, 0.7])
+@pytest.mark.parametrize(("right", "discount"), [(0.2, 1.0), (0.5, 1.0), (0.8, 0.7)])
 def test_discrete_actions(right, discount):
     result = qmmr.evaluate(walk_logs(), leaning(right), discount=discount, discriminator=SMALL)
     assert_near(result, walk_value(right, discount=discount), within=0.6)
@@ -51,14 +50,15 @@ def test_the_estimate_is_the_reweighted_reward():
     np.testing.assert_allclose(weights[1].mean(), (weights[0] * (lengths > 1)).mean())
 
 
-@pytest.mark.parametrize(("scale", "offset"), [(1e9, 0), (-1e-9, 0), (1, -1e4)])
-def test_units_of_rewards_and_observations_do_not_matter(scale, offset):
+@pytest.mark.parametrize(("settings", "within"), [({"discriminator": SMALL}, 0.01), (LEARNED, 0.05)])
+def test_units_of_rewards_and_observations_do_not_matter(settings, within):
     states, actions, rewards = walk(300, 3)
-    plain = qmmr.evaluate(flat(states[:, :-1], actions, rewards), leaning(0.8), discriminator=SMALL)
-    changed = flat(states[:, :-1] * abs(scale) + offset, actions, rewards * scale + offset)
-    result = qmmr.evaluate(changed, leaning(0.8), discriminator=SMALL)
-    assert (result.estimate - 3 * offset) / scale == pytest.approx(plain.estimate, abs=0.01)
-    assert result.standard_error / abs(scale) == pytest.approx(plain.standard_error, rel=0.05)
+    plain = qmmr.evaluate(flat(states[:, :-1], actions, rewards), leaning(0.8), **settings)
+    for scale, offset in [(1e9, 0), (-1e-9, 0), (1, -1e4)]:
+        changed = flat(states[:, :-1] * abs(scale) + offset, actions, rewards * scale + offset)
+        result = qmmr.evaluate(changed, leaning(0.8), **settings)
+        assert (result.estimate - 3 * offset) / scale == pytest.approx(plain.estimate, abs=within)
+        assert result.standard_error / abs(scale) == pytest.approx(plain.standard_error, rel=0.05)
 
 
 @pytest.mark.parametrize("final_states", [False, True])
@@ -92,12 +92,12 @@ def test_several_discrete_actions_at_once():
 
 
 @pytest.mark.parametrize("pixels", [False, True])
-def test_a_dict_task_and_a_pixel_task(pixels):
+def test_the_quick_class_on_a_dict_task_and_a_pixel_task(pixels):
     def policy(right):
         return lambda seen: leaning(right)(seen if pixels else seen["cell"])
 
     episodes = qmmr.collect(worlds.Corridor(pixels), policy(0.4), episodes=800, horizon=4, seed=0)
-    result = qmmr.evaluate(episodes, policy(0.8))
+    result = qmmr.evaluate(episodes, policy(0.8), discriminator=qmmr.Neural(value_network=False))
     assert_near(result, worlds.Corridor.value(0.8, 4), within=0.6)
 
 

@@ -8,9 +8,40 @@ import torch
 from torch.distributions import Categorical, Normal
 
 import qmmr_torch as qmmr
+from qmmr_torch.estimator.request import Request
+from qmmr_torch.observers import Observer
 
 SMALL = qmmr.Neural(units=48, trained_units=6, training_steps=2, value_network=False)
 FIXED = {"discriminator": SMALL, "solver": qmmr.ProjectedGradient(penalty=1e-4, steps=4)}
+LEARNED = {"discriminator": qmmr.Neural(48, 6, 2), "effort": 0.3}
+
+
+class Watch(Observer):
+    """Keeps the reports, and interrupts the run at the first for which `stop` holds."""
+
+    def __init__(self, stop=lambda report: False):
+        self.updates, self.levels, self._stop = [], [], stop
+
+    def training(self, report):
+        assert report.loss.isfinite() and report.held_out_loss.isfinite()
+        self._note(self.updates, report)
+
+    def level(self, report):
+        self._note(self.levels, report)
+
+    @property
+    def trained(self):
+        """The networks whose training was finished, each with its policy."""
+        return [(each.network, each.policy) for each in self.updates if each.update == each.updates]
+
+    def _note(self, reports, report):
+        if self._stop(report):
+            raise KeyboardInterrupt
+        reports.append(report)
+
+
+def levels_of(episodes, policy=None):
+    return Request(device="cpu").levels(episodes, policy or leaning(0.5))
 
 
 def flat(observations, actions, rewards, lengths=None, ended=None, following=None, **options):

@@ -132,6 +132,18 @@ class Case:
             theta = np.linalg.lstsq(design, np.concatenate([targets, np.zeros(width)]), rcond=1e-11)[0]
         return self.offered(table, 0).mean(0) @ theta
 
+    def pooled(self, policies):
+        """The value of a table for each step, in the model that counts the logged steps of all levels together."""
+        pairs = tuple(each[self.present] for each in self.pairs)
+        counts, rewards, moves = np.zeros(self.shape), np.zeros(self.shape), np.zeros_like(self.transitions)
+        np.add.at(counts, pairs, 1)
+        np.add.at(rewards, pairs, self.rewards[self.present])
+        np.add.at(moves, (*pairs, self.states[1:][self.present]), ~self.ends[self.present])
+        values = np.zeros(self.shape[0])
+        for policy in reversed(policies):
+            values = (policy * (rewards + moves @ values) / counts).sum(1)
+        return values[self.states[0]].mean()
+
 
 def lookup(table):
     """A table as a function of (observations, actions)."""

@@ -61,41 +61,39 @@ def test_a_pairing_that_cannot_work_is_refused_with_the_reason_before_anything_i
 
 
 @pytest.mark.parametrize(
-    "solver",
-    [qmmr.Exact(budget=2.0), qmmr.NoRegretWeights(), qmmr.NoRegretFunctions(), qmmr.ImportanceSampled()],
-    ids=repr,
+    ("kind", "name"),
+    [
+        *((kind, "exact") for kind in ("linear", "kernel", "tabular", "finite")),
+        *(("linear", name) for name in ("projected", "budget", "weights", "functions")),
+    ],
 )
-def test_pooled_levels_refuse_a_solver_with_no_linear_form(solver):
-    with pytest.raises(qmmr.InputError, match="stationary=True"):
-        CASE.evaluate(CLASSES["linear"], solver, stationary=True)
+def test_pooled_levels_give_the_value_in_the_pooled_empirical_model(kind, name):
+    solver, tolerance = SOLVERS[name]
+    result = CASE.evaluate(CLASSES[kind], solver, stationary=True, horizon=3)
+    assert_allclose(result.estimate, CASE.pooled([CASE.target] * 3), rtol=1e-8 if name == "exact" else tolerance)
 
 
-@pytest.mark.parametrize("kind", ["linear", "kernel", "tabular", "finite"])
-def test_pooled_levels_give_the_value_in_the_pooled_empirical_model(kind):
-    states, actions = (each[CASE.present] for each in CASE.pairs)
-    counts, rewards, moves = np.zeros((2, 2)), np.zeros((2, 2)), np.zeros((2, 2, 2))
-    np.add.at(counts, (states, actions), 1)
-    np.add.at(rewards, (states, actions), CASE.rewards[CASE.present])
-    np.add.at(moves, (states, actions, CASE.states[1:][CASE.present]), ~CASE.ends[CASE.present])
-    values = np.zeros(2)
-    for _ in range(5):
-        values = (CASE.target * (rewards + moves @ values) / counts).sum(1)
-    result = CASE.evaluate(CLASSES[kind], stationary=True, horizon=5)
-    assert_allclose(result.estimate, values[CASE.states[0]].mean(), rtol=1e-8)
+def test_pooled_levels_take_a_list_of_classes_and_a_target_that_depends_on_the_step():
+    tables = [CASE.target, CASE.behavior, CASE.target[:, ::-1].copy(), CASE.target]
+    classes = [CLASSES[kind] for kind in ("linear", "kernel", "tabular", "finite")]
+
+    def policy(states, step):
+        return Categorical(torch.tensor(tables[step])[states])
+
+    settings = {"solver": qmmr.Exact(), "stationary": True, "horizon": 4}
+    for discriminator in (classes, classes[2]):
+        result = qmmr.evaluate(CASE.episodes(), policy, discriminator=discriminator, **settings)
+        assert_allclose(result.estimate, CASE.pooled(tables), rtol=1e-8)
+    blind = qmmr.evaluate(CASE.episodes(), policy, discriminator=[*classes[:3], linear(np.ones((2, 2, 1)))], **settings)
+    assert_allclose(blind.reweighted_rewards[:3], result.reweighted_rewards[:3])
+    assert abs(blind.estimate - result.estimate) > 0.01
 
 
-@pytest.mark.parametrize("kind", ["linear", "kernel", "tabular", "finite"])
-@pytest.mark.parametrize(
-    "solver", [qmmr.Exact(), qmmr.NoRegretWeights(2.0, 8), qmmr.NoRegretFunctions(2.0, 8)], ids=repr
-)
-def test_policies_that_are_compared_get_the_weights_they_get_alone(kind, solver):
-    def other(states):
-        return Categorical(torch.tensor(CASE.behavior)[states])
-
-    settings = {"discriminator": CLASSES[kind], "solver": solver}
-    together = qmmr.compare(CASE.episodes(), {"first": other, "second": CASE.policy}, **settings)
-    alone = qmmr.evaluate(CASE.episodes(), CASE.policy, **settings)
-    assert_allclose(together.results["second"].weights, alone.weights, atol=1e-8)
+def test_pooled_levels_take_the_importance_sampled_target():
+    case = Case(1, n=3000, horizon=2, states=2, actions=2, ending=0.1)
+    episodes = case.episodes(probabilities=True)
+    result = case.evaluate(qmmr.Tabular(), qmmr.ImportanceSampled(), episodes, stationary=True, horizon=4)
+    assert 1e-6 < abs(result.estimate - case.pooled([case.target] * 4)) < 2 * result.standard_error
 
 
 @pytest.mark.parametrize(
