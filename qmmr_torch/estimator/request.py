@@ -123,6 +123,7 @@ class Request:
         episodes, bound = prepared(episodes, policy, int(self.history), masks, group)
         target = Target(bound, episodes, seed=int(self.seed), device=group.device)
         horizon, rewards = self._horizon(episodes, group), self._reward_range(episodes, group)
+        self._check_return_range(episodes, horizon, group)
         first = int(group.gather(torch.tensor(len(episodes), device="cpu"))[: group.rank].sum())
         data, placed = (episodes, [target], horizon, float(self.discount), rewards), Streams(int(self.seed), first)
         if not self.stationary:
@@ -228,6 +229,21 @@ class Request:
                 f"{horizon:,} steps of {len(episodes):,} episodes are past the limit of {_MOST_WEIGHTS:,} weights."
             )
         return horizon
+
+    def _check_return_range(self, episodes: Episodes, horizon: int, group: Group) -> None:
+        """A range that the logs contradict would move the estimate to a wrong place without a sign."""
+        if self.return_range is None:
+            return
+        (low, high), returns = self.return_range, episodes.returns(horizon, self.discount)
+        slack = 1e-5 * returns.abs().max()  # rewards are often logged in float32
+        whole = episodes.terminated | (episodes.lengths >= horizon)
+        outside = (whole & ((returns < low - slack) | (returns > high + slack))).nonzero()[:, 0].tolist()
+        if group.count(len(outside)):
+            who = f"{episodes.episode_name(outside[0])} has {float(returns[outside[0]]):g}" if outside else ""
+            raise InputError(
+                f"return_range is ({low:g}, {high:g}), but {who or 'another process has a return outside it'}. "
+                "It is the range of an episode's whole discounted sum; that of one step is reward_range."
+            )
 
     def _reward_range(self, episodes: Episodes, group: Group) -> tuple[float, float]:
         extremes = group.gather(torch.stack(episodes.rewards.aminmax()).double())

@@ -238,6 +238,11 @@ def test_a_rare_reward_leaves_room_above_and_none_below(events):
     assert result.interval == pytest.approx((0, 1 - 0.025 ** (1 / 200)), abs=0.002)
 
 
+def test_a_return_range_that_the_logs_contradict_is_refused():
+    with pytest.raises(qmmr.InputError, match=r"return_range is \(-1, 3\), but episode \d+ .*has [3-6]\.\d+"):
+        qmmr.evaluate(read(clinic(100)), TREAT, return_range=(-1, 3))
+
+
 def test_the_worst_tail_is_the_upper_one_and_the_logging_policys_allows_for_drop_out():
     logs = read(clinic(1500))
     found = qmmr.distribution(logs, TREAT, minimize=True, running_total=False, **QUICK)

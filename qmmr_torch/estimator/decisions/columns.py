@@ -69,7 +69,7 @@ def state_values(episodes: Episodes, owners: Tensor, steps: Tensor, places: Sequ
     if episodes.covariates is not None:
         sources.append((episodes.covariate_space, episodes.covariates, of_final_step(episodes, "covariates")))
     wanted, first = torch.tensor(places, device="cpu"), 0
-    values = torch.empty(len(rows), len(wanted), dtype=torch.float64, device="cpu")
+    values = torch.empty(len(wanted), len(rows), dtype=torch.float64, device="cpu").T  # they are read by column
     for space, logged_values, final_values in (each for each in sources if not each[0].image):
         own, first = (first <= wanted) & (wanted < first + space.size), first + space.size
         picked = wanted[own] - (first - space.size)
@@ -95,7 +95,8 @@ class Ranges:
     @staticmethod
     def of(entry: Entry, values: Tensor, group: Group, shares: Sequence[float], most: int, few: int = 0) -> "Ranges":
         """Numbers are cut near the quantiles at `shares`, unless they take `few` values. Categories get `most` bins."""
-        known = values[values.isfinite()] + 0.0  # −0.0 has other bits
+        gaps = values.isnan()
+        known = (values[~gaps] if gaps.any() else values) + 0.0  # −0.0 has other bits
         missing: list[Label] = [MISSING] * bool(group.count(len(values) - len(known)))
         if entry.count or entry.labels or (few and _takes_at_most(known, few, group)):
             distinct, counts = _counted(known, group)
@@ -120,10 +121,10 @@ class Ranges:
         """Each value's place among the `labels`."""
         ends, last = self.ends.to(values.device), len(self.labels) - 1
         if self.grid:
-            return torch.bucketize((values / self.grid - _SLACK).ceil(), ends).where(values.isfinite(), last)
+            return torch.bucketize((values / self.grid - _SLACK).ceil(), ends).masked_fill_(values.isnan(), last)
         places = torch.bucketize(values.contiguous(), ends)
         own = torch.cat([ends, ends.new_full((1,), math.nan)])[places] == values
-        return places.where(own, last).where(values.isfinite(), min(len(ends), last))
+        return places.where(own, last).masked_fill_(values.isnan(), min(len(ends), last))
 
     def words(self, first: int, last: int) -> str:
         """For the bins from `first` to `last`."""
@@ -138,11 +139,10 @@ def span_words(low: str | None, high: str | None) -> str:
 
 
 def moments(values: Tensor, group: Group) -> tuple[float, float]:
-    """The mean and the standard deviation of the finite values of all processes."""
-    known = values[values.isfinite()]
-    count = max(group.count(len(known)), 1)
-    mean = float(group.total(known.sum())) / count
-    return mean, math.sqrt(float(group.total((known - mean).square().sum())) / count)
+    """The mean and the standard deviation of all processes' values that are not missing."""
+    count = max(group.count(len(values) - int(values.isnan().sum())), 1)
+    mean = float(group.total(values.nansum())) / count
+    return mean, math.sqrt(float(group.total((values - mean).square().nansum())) / count)
 
 
 def _counted(values: Tensor, group: Group) -> tuple[Tensor, Tensor]:

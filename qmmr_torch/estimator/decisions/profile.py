@@ -19,7 +19,7 @@ from qmmr_torch.scores.confounding import exposure
 
 MOST_COLUMNS, MOST_LEVELS = 500, 16
 # Beyond so many states × columns × kinds of action, a sample of the episodes serves, with at least so many states.
-MOST_CELLS, FEWEST_STATES, MOST_STATES = 30_000_000, 20_000, 200_000
+MOST_CELLS, FEWEST_STATES, MOST_STATES = 2**21, 20_000, 100_000
 MOST_KINDS, MOST_ACTION_ENTRIES = 128, 3
 
 
