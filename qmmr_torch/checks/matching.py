@@ -10,6 +10,7 @@ from qmmr_torch.errors import Call, advice
 
 MOST_BIAS = 3.0  # in standard deviations of the estimate
 MOST_UNMATCHED = 0.05  # of the target's moments
+_OUTLASTING = 20  # times as many of the target's episodes as of the logged ones still run
 
 
 def check(case: Case) -> Iterator[str]:
@@ -21,9 +22,9 @@ def check(case: Case) -> Iterator[str]:
     off = f"The estimate looks about {abs(bias):.3g} too {'high' if bias > 0 else 'low'}; the interval allows for that."
     if biased and case.critique.learned:
         yield (
-            "The weights cannot reach the value that the critics expect of the target, over all steps: too few logged "
-            f"steps earn as its own would. {off}{where(case)} Choose a target closer to the logs, or log "
-            f"{more_episodes(case, 10)}."
+            f"The weights cannot reach the value that the critics expect of the target: {_obstacle(case)}. {off}"
+            f"{where(case)} More effort will not help. Choose a target closer to the logs, or log episodes "
+            "closer to it."
         )
     elif biased and overshoot.sum() > abs(bias) / 2:
         yield (
@@ -45,3 +46,18 @@ def check(case: Case) -> Iterator[str]:
             f"as in {advice(solver=Call('ProjectedGradient', penalty=1e-5))}."
             f"{case.pooling_advice}"
         )
+
+
+def _obstacle(case: Case) -> str:
+    """An estimate is a weighted sum of logged rewards, so the logs must hold steps that earn as the target's do."""
+    run, lead = case.run, case.critics and case.critics.lead
+    if lead and not case.settings["stationary"]:
+        survival = lead.simulation.survival.cpu()
+        sizes = survival.new_tensor([*run.sizes(), *[0] * len(survival)][: len(survival)])
+        if (outlasted := (survival > _OUTLASTING * sizes / run.count) & (survival > 1 / _OUTLASTING)).any():
+            step = int(outlasted.int().argmax())
+            return (
+                f"it outlasts the logged episodes, of which only {int(sizes[step]):,} reach step {step}, so the logs "
+                f"can answer for horizon={step}"
+            )
+    return "over all steps, too few logged ones earn as its own would"

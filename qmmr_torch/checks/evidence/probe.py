@@ -1,6 +1,7 @@
 """A small network that a check fits on half of the episodes, to judge its predictions on the other half."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -11,7 +12,8 @@ from qmmr_torch.networks.folds import PARTS
 from qmmr_torch.networks.network import Network
 from qmmr_torch.networks.training import Objective, Plan, Trainer, signature_of
 
-_PLAN = Plan(width=32, depth=2, batch=256, updates=120, rate=0.04, checks=3)
+_CLASSIFIER = Plan(width=32, depth=2, batch=256, updates=80, rate=0.04, checks=2)
+_REGRESSION = replace(_CLASSIFIER, updates=180)  # a classifier need only rank, but what a regression leaves is evidence
 _SPARSITY = 0.4  # on each input's weights, over √rows. It finds the few inputs that a rule reads among many
 _RIDGE = 1e-4
 
@@ -20,14 +22,16 @@ Predictor = Callable[[Tensor], Tensor]
 
 def classify(sample: Rows, inputs: Tensor, labels: Tensor, classes: int) -> Predictor:
     """Log-probabilities of the `labels` [B], fitted on the rows that are not held out."""
-    network = _train(sample, inputs, labels[:, None], classes, lambda fit, true: -fit.log_softmax(2).gather(2, true))
+    network = _train(
+        sample, inputs, labels[:, None], classes, _CLASSIFIER, lambda fit, true: -fit.log_softmax(2).gather(2, true)
+    )
     return lambda inputs: network(inputs).log_softmax(1)
 
 
 def regress(sample: Rows, inputs: Tensor, outputs: Tensor) -> Predictor:
     """The mean of `outputs` [B, C], which should vary by about 1, fitted on the rows that are not held out."""
     rest = outputs - regress_linearly(sample, inputs, outputs)(inputs)
-    network = _train(sample, inputs, rest, outputs.shape[1], lambda fit, true: (fit - true).square())
+    network = _train(sample, inputs, rest, outputs.shape[1], _REGRESSION, lambda fit, true: (fit - true).square())
 
     def features(inputs: Tensor) -> Tensor:
         return torch.cat([inputs, network.hidden(inputs)], 1)
@@ -52,11 +56,11 @@ def normal_equations(sample: Rows, design: Tensor, outputs: Tensor) -> tuple[Ten
 
 
 def _train(
-    sample: Rows, inputs: Tensor, outputs: Tensor, width: int, loss: Callable[[Tensor, Tensor], Tensor]
+    sample: Rows, inputs: Tensor, outputs: Tensor, width: int, plan: Plan, loss: Callable[[Tensor, Tensor], Tensor]
 ) -> Network:
     run, training = sample.run, sample.select(~sample.held_out)
     inputs, outputs = (training.gathered(each[~sample.held_out]) for each in (inputs, outputs))
-    network = Network(_PLAN.sizes(inputs.shape[1], width), 1, run.generator("probe"), run.device)
+    network = Network(plan.sizes(inputs.shape[1], width), 1, run.generator("probe"), run.device)
     if len(inputs) < PARTS:
         return network
 
@@ -68,5 +72,5 @@ def _train(
     objective = Objective(
         lambda rows: losses(rows).sum(), losses, torch.ones_like(parts), parts, signature_of(outputs), sparsity
     )
-    Trainer(run).train("probe", [network], objective, _PLAN)
+    Trainer(run).train("probe", [network], objective, plan)
     return network
