@@ -14,7 +14,7 @@ _RAISED = 4
 def check(case: Case) -> Iterator[str]:
     pressed, solver = (case.trace.pressed.cpu() > 0) & (case.occupancy > 0), case.method.solver
     # Beside a model, a level that is held back hands its gap to the next, and `matching` judges what is left.
-    if pressed.any() and not (case.opinions and solver == ProjectedGradient()):
+    if pressed.any() and not (case.opinions and getattr(solver, "budget", None) == ProjectedGradient.budget):
         larger = Call(type(solver).__name__, budget=round(_RAISED * float(case.trace.second_moment.max()) + 0.5))
         yield (
             f"The weights press against the budget at {name_steps(pressed)}, which pulls the estimate toward the "

@@ -19,6 +19,9 @@ from qmmr_torch.scores.noise import Noise
 from qmmr_torch.solvers.method import Method
 from qmmr_torch.solvers.trace import Trace
 
+_FAMILIAR = 0.05  # of the target's steps, which may be unlike the logged ones
+_TELLING_SIZE = 50  # effective episodes
+
 
 @dataclass(frozen=True)
 class Case:
@@ -47,7 +50,20 @@ class Case:
     def unsupported(self) -> Tensor:
         """[horizon], the target's probability of taking an action that the logs lack there."""
         kinds = ActionKinds.of(self.run, self.method.discriminator)
-        return lacking_actions(self.run, kinds, self.settings["stationary"], self._arrivals)
+        lacking = lacking_actions(self.run, kinds, self.settings["stationary"], self._arrivals)
+        # Weights on a few episodes say little of where the target goes. A real action that is new shows in the model.
+        vague = self.stays_familiar and self.trace.effective_sample_size().cpu() @ self.occupancy < _TELLING_SIZE
+        return lacking * 0 if vague and not self.run.target.exact and lacking[0] < 0.5 else lacking
+
+    def imagined_share(self, curve: Tensor) -> float:
+        """From a probability at each level of the model's rollouts to a share of the target's discounted steps."""
+        discounts = self.trace.discounts.cpu()[: len(curve)]
+        return float(curve.cpu() @ discounts / (self.trace.mass.cpu().abs()[: len(curve)] @ discounts))
+
+    @property
+    def stays_familiar(self) -> bool:
+        """Whether a model served, in which nearly all the target's steps are like logged ones."""
+        return self.opinions is not None and self.imagined_share(self.opinions.outside.unfamiliar) < _FAMILIAR
 
     def _arrivals(self, owners: Tensor, steps: Tensor) -> Tensor:
         """The target's weight on some logged states: that of the step before, with its share of the drop-outs'."""

@@ -11,17 +11,15 @@ from qmmr_torch.levels.augmenting import ADDED, LOGGED
 from qmmr_torch.levels.levels import Levels
 
 MOST_UNFAMILIAR = 0.2  # of the target's discounted steps, at pairs unlike the logged ones
-MOST_BEYOND = 0.05  # of them, with an entry outside its logged range
+MOST_BEYOND = 0.1  # of them, with an entry outside its logged range
 
 
 def check(case: Case) -> Iterator[str]:
     if case.opinions is None:
         return
     outside = case.opinions.outside
-    discounts = case.trace.discounts.cpu()[: len(outside.beyond)]
-    steps = case.trace.mass.cpu().abs()[: len(discounts)] @ discounts
     for curve, most in ((outside.beyond.cpu(), MOST_BEYOND), (outside.unfamiliar.cpu(), MOST_UNFAMILIAR)):
-        if (share := float(curve @ discounts / steps)) > most:
+        if (share := case.imagined_share(curve)) > most:
             names, parts = _entry_names(case.run), outside.entries.cpu()
             worst = [names[entry] for entry in parts.argsort(descending=True)[:3] if parts[entry] >= 0.3 * parts.max()]
             yield (

@@ -17,7 +17,8 @@ _MARGIN = 4
 
 
 def too_thin(case: Case) -> bool:
-    return bool(case.occupancy[_thin_levels(case)].sum() > THIN_SHARE)
+    """A model's correction also uses the steps of other levels, if the target stays among them."""
+    return not case.stays_familiar and bool(case.occupancy[_thin_levels(case)].sum() > THIN_SHARE)
 
 
 def check(case: Case) -> Iterator[str]:
