@@ -11,6 +11,7 @@ from scipy.stats import binom, norm
 
 import qmmr_torch as qmmr
 from qmmr_torch.estimator.bounds import theorem_bound, tight_bound
+from qmmr_torch.results.summary import theory_notes
 from tests.solvers.cases import Case, Given, linear, seeds
 
 
@@ -36,8 +37,8 @@ def test_an_observed_reward_range_is_used_and_said_to_be():
     observed, declared, wider = (case.evaluate(features, reward_range=each) for each in (None, (-1, 2), (-2, 4)))
     assert_allclose([declared.bound, wider.bound / 2], observed.bound)
     assert_allclose([declared.tight_bound, wider.tight_bound / 2], observed.tight_bound)
-    assert "logged range" in str(observed)
-    assert "logged range" not in str(declared)
+    assert "logged range" in " ".join(theory_notes(observed))
+    assert "logged range" not in " ".join(theory_notes(declared))
 
 
 @seeds
