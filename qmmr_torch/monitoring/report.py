@@ -22,7 +22,7 @@ from qmmr_torch.monitoring.plotting import Pictures
 from qmmr_torch.results.comparison_summary import comparison_summary, differences_table, signal_differences_table
 from qmmr_torch.results.decision_summary import confounding_blocks, episodes_table
 from qmmr_torch.results.findings import Findings, Ranked
-from qmmr_torch.results.rounding import rounded
+from qmmr_torch.results.rounding import digits, rounded
 from qmmr_torch.results.summary import result_summary
 from qmmr_torch.results.typesetting import Block, Facts, Section, Table, render
 from qmmr_torch.solvers.projected_gradient import ProjectedGradient
@@ -125,7 +125,12 @@ def _titled(title: str, blocks: list[Block]) -> list[Block]:
 
 
 def _by_step(result: Findings, charts: dict[str, Chart], *names: str) -> list[Block]:
-    return [Section("The weights, step by step", [_pictures(result, charts, *names)])] if result.horizon > 1 else []
+    """One step makes no curves, so the first policy's numbers stand in their place."""
+    if result.horizon > 1:
+        return [Section("The weights, step by step", [_pictures(result, charts, *names)])]
+    noise = "" if result.matching_noise is None else digits(float(result.matching_noise[0]))
+    loss = f"{digits(float(result.matching_loss[0]))}, in units of return"
+    return [Facts([("Matching loss", loss), ("Sampling noise alone", noise)], "subject")]
 
 
 def _thin(result: Findings, charts: dict[str, Chart], *names: str) -> list[Block]:

@@ -54,6 +54,7 @@ def test_the_page_has_every_part_and_folds_the_defaults(tmp_path):
 def test_one_step_makes_no_curves_and_the_defaults_no_table(tmp_path):
     page = Page(tmp_path, qmmr.evaluate(chain.logs(horizon=1), chain.policy(chain.EAGER), seed=7))
     assert set(page.pictures) == {"Estimated value", "Balance", "The episodes that sway the estimate most"}
+    assert re.search(r"Matching loss\|[\d.e-]+, in units of return\|Sampling noise alone\|\d", page.text)
     assert "defaults|setting|value|seed|7|All settings" in page.text
 
 
