@@ -310,6 +310,18 @@ def test_a_change_to_the_logged_action_is_exact_over_several_steps():
         qmmr.collect(Ring(), lower, episodes=1, horizon=1)
 
 
+def test_lower_doses_are_matched_by_the_default_class_and_not_taken_for_memory():
+    """The target's dose in a row reveals the logged one, so neither may enter the discriminator's state."""
+    generator = np.random.default_rng(0)
+    state, noise, luck = generator.normal(size=(3, 1000))
+    doses = 6 + state + noise
+    logs = qmmr.load({"obs_x": state, "action": doses, "reward": state + doses + 0.1 * luck})
+    lower = Named(lambda columns, logged_action: 0.9 * logged_action)
+    result = qmmr.evaluate(logs, lower, discriminator=qmmr.Neural(value_network=False))
+    assert result.estimate == pytest.approx((state + 0.9 * doses).mean(), abs=0.05)
+    assert result.reliable, result.warnings
+
+
 def test_each_kind_of_policy_gets_the_logged_action_as_it_was_written():
     doses, seen = np.linspace(1, 2, 12), np.arange(12.0) / 7
     logs = qmmr.load({"obs_x": seen, "action": doses, "reward": seen})
