@@ -57,7 +57,7 @@ def _obstacle(case: Case) -> str:
         if (outlasted := (survival > _OUTLASTING * sizes / run.count) & (survival > 1 / _OUTLASTING)).any():
             step = int(outlasted.int().argmax())
             return (
-                f"it outlasts the logged episodes, of which only {int(sizes[step]):,} reach step {step}, so the logs "
-                f"can answer for horizon={step}"
+                f"it outlasts the logged episodes, of which only {int(sizes[step]):,} reach step {step} "
+                f"(try horizon={step})"
             )
     return "over all steps, too few logged ones earn as its own would"

@@ -40,4 +40,4 @@ def more_effort(case: Case) -> str:
 def shorter_horizon(faulty: Tensor) -> str:
     """A sentence to append, if some steps come before the first that is `faulty` [steps]."""
     first = int(faulty.int().argmax())
-    return f" The logs can answer for the first {'step' if first == 1 else 'steps'}: horizon={first}." if first else ""
+    return f" With horizon={first} this does not arise." if first else ""
