@@ -12,16 +12,6 @@ from qmmr_torch.errors import Call, Wording
 
 _SPACES = {"Discrete": ("n", "start"), "MultiDiscrete": ("nvec",), "Box": ("low", "high", "shape")}
 _BARE_TEXT = re.compile(r"(?!(?:null|true|false|inf|nan)$)[a-z_/][\w./*-]*", re.ASCII | re.IGNORECASE)
-# Where a keyword argument or a call may begin. After a quote, a dot or a slash it is part of someone's name.
-_START = re.compile(r"""(?<![\w.+~@'"/=-])(?:(\w+)=|(?:qmmr\w*\.|policies\.|gymnasium\.|spaces\.)*[A-Z]\w+\()""")
-_SIMPLE_VALUE = re.compile(r"\.\.\.|[-+]?\w+(?:[.+-]\w+)*|")
-_LONGEST = 2000
-_PHRASES = {
-    r"`?episodes\.split\b(\([^()]*\))?`?": "qmmr-collect split=0.5",
-    r"`?episodes\.describe\(\)`?": "qmmr-inspect",
-    r"\bEpisodes\.save\b": "qmmr-collect",
-    r"`(result\.)?influence`": "the report",
-}
 
 
 def command_wording(policy: str = "policy") -> Wording:
@@ -113,40 +103,3 @@ def _literal(node: ast.expr) -> Any:
     with suppress(ValueError, TypeError):
         return ast.literal_eval(node)
     return ...
-
-
-def as_overrides(text: str, policy: str = "policy") -> str:
-    """Rewrite each known argument and class in a message, and leave the rest.
-
-    So `columns={'episode': 'id'}` becomes `data.columns.episode=id`. `policy` is the key of the policy in question.
-    """
-    for phrase, replacement in _PHRASES.items():
-        text = re.sub(phrase, replacement, text)
-    done, position = "", 0
-    while match := _START.search(text, position):
-        name = match[1]
-        start = match.end() if name else match.start()
-        node, end = _expression(text, start)
-        value: Any = _literal(node) if node else ...
-        plain = name in catalog.defaults("evaluation") and not isinstance(value, tuple | bool | str | Call | None)
-        plain |= isinstance(node, ast.Name) or node is None
-        objects, settings = ((), {name: value}) if name else ((value,) * isinstance(value, Call), {})
-        words = [] if plain and name else _words(objects, settings, policy)
-        end = end if words else match.end()
-        done += text[position : match.start()] + (" ".join(map(quoted, words)) or match[0])
-        position = end
-    return done + text[position:]
-
-
-def _expression(text: str, start: int) -> tuple[ast.expr | None, int]:
-    """The Python expression that begins at `start`, and its end."""
-    simple = _SIMPLE_VALUE.match(text, start)
-    end = simple.end() if simple else start
-    closing = {"(": ")", "[": "]", "{": "}", "'": "'", '"': '"'}.get(text[end : end + 1])
-    stop = min(len(text), start + _LONGEST)
-    for last in [index + 1 for index in range(end + 1, stop) if text[index] == closing] if closing else [end]:
-        try:
-            return ast.parse(text[start:last], mode="eval").body, last
-        except (SyntaxError, ValueError, RecursionError, MemoryError):
-            continue
-    return None, start

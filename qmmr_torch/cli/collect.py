@@ -6,7 +6,7 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 
-from qmmr_torch.cli.advice import as_overrides, override
+from qmmr_torch.cli.advice import override
 from qmmr_torch.cli.entry import plain, run_folder, run_program
 from qmmr_torch.errors import InputError
 
@@ -28,7 +28,7 @@ def _collect(config: DictConfig) -> None:
         raise InputError(f"output={output} would replace the logs that it is made from. Choose another name.")
     source = Source(settings["data"])
     episodes = source.logs(settings["policy"], "policy")
-    print(source, as_overrides(episodes.describe(short=True)), sep="\n")
+    print(source, episodes.describe(short=True), sep="\n")
     print(f"mean return: {episodes.returns().mean().item():.4g}\n")
     for warning in episodes.reading_warnings:
         warnings.warn(warning, stacklevel=1)

@@ -22,7 +22,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from qmmr_torch import __version__
 from qmmr_torch.cli import catalog, sweeps
-from qmmr_torch.cli.advice import as_overrides, command_wording
+from qmmr_torch.cli.advice import command_wording
 from qmmr_torch.cli.mistakes import USAGE_ERRORS, explain, is_bad_input, suggestion, with_import_paths
 from qmmr_torch.errors import InputError, advice_worded
 
@@ -95,18 +95,13 @@ def _help(name: str, overrides: list[str]) -> str:
 def _guarded(name: str, job: Job, wants_traceback: bool) -> Callable[[DictConfig], None]:
     """A launcher may run the job in another process, which sends back an error without its causes."""
 
-    def reworded(text: str) -> str:
-        if name == "benchmark":  # whose settings are others
-            return text
-        return as_overrides(text, "policies.NAME" if name == "compare" else "policy")
-
     def worded() -> AbstractContextManager[None]:
         if name == "benchmark":  # whose settings are others
             return nullcontext()
         return advice_worded(command_wording("policies.NAME" if name == "compare" else "policy"))
 
     def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-        print(f"warning: {reworded(str(message))}", file=sys.stderr)
+        print(f"warning: {message}", file=sys.stderr)
 
     @functools.wraps(job)
     def guarded(config: DictConfig) -> None:
@@ -129,7 +124,7 @@ def _guarded(name: str, job: Job, wants_traceback: bool) -> Callable[[DictConfig
             if wants_traceback:
                 raise
             place = f"job {settings.job.num} ({' '.join(settings.overrides.task)}): " if sweep else ""
-            raise InputError(place + reworded(explain(error))) from error
+            raise InputError(place + explain(error)) from error
         finally:
             if sweep:
                 sweeps.leave(rows)

@@ -7,44 +7,39 @@ import pytest
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import OmegaConf
 
-from qmmr_torch.cli.advice import as_overrides
+from qmmr_torch.cli.advice import command_wording
 from qmmr_torch.cli.mistakes import suggestion, with_import_paths
+from qmmr_torch.errors import Call, advice, advice_worded, either
 
 
 @pytest.mark.parametrize(
-    ("python", "command"),
+    ("settings", "python", "command"),
     [
-        ("Use stationary=True, or history=2.", "Use stationary=true, or history=2."),
-        ("Try Neural(value_network=False).", "Try discriminator=neural discriminator.value_network=false."),
-        ("(solver=Exact(penalty=1e-05))", "(solver=exact solver.penalty=1e-05)"),
-        ('Pass missing="keep" or ends=200.', "Pass data.missing=keep or data.ends=200."),
-        ("Pass decimal=','.", "Pass \"data.decimal=','\"."),
-        ("columns={'episode': 'user_id', 'time': None}", "data.columns.episode=user_id data.columns.time=null"),
-        ("columns={'observation': ['age', 'city']}.", '"data.columns.observation=[age,city]".'),
-        ("columns={'action': ...}", "data.columns.action=..."),
-        ("action_space=gymnasium.spaces.Discrete(4)", "data.action_space=4"),
-        ("action_space=Discrete(4, start=1)", '"data.action_space={n:4,start:1}"'),
-        ("reward_range=(-1, 2.5)", '"reward_range=[-1,2.5]"'),
-        ("EpsilonGreedy(policy, 0.1)", "policy.epsilon_greedy=0.1"),
-        ("qmmr_torch.policies.Table(array)", "policy=table policy.probabilities=..."),
-        ("Give vec_normalize=False.", "Give policy.vec_normalize=false."),
-        ("Hold some out with episodes.split(0.5, seed=0).", "Hold some out with qmmr-collect split=0.5."),
+        ({"stationary": True, "history": 2}, "stationary=True, history=2", "stationary=true history=2"),
+        ({"solver": Call("Exact", penalty=1e-5)}, "solver=Exact(penalty=1e-05)", "solver=exact solver.penalty=1e-05"),
+        ({"missing": "keep", "decimal": ","}, "missing='keep', decimal=','", "data.missing=keep \"data.decimal=','\""),
+        (
+            {"columns": {"action": ..., "time": None}},
+            "columns={'action': ..., 'time': None}",
+            "data.columns.action=... data.columns.time=null",
+        ),
+        ({"action_space": Call("Discrete", 4)}, "action_space=Discrete(4)", "data.action_space=4"),
+        ({"action_space": Call("Box", -1, 2)}, "action_space=Box(-1, 2)", '"data.action_space={low:-1,high:2}"'),
+        ({"reward_range": (-1, 2.5)}, "reward_range=(-1, 2.5)", '"reward_range=[-1,2.5]"'),
+        ({"vec_normalize": False}, "vec_normalize=False", "policy.vec_normalize=false"),
+        ({"history": 2, "zebra": 1}, "history=2, zebra=1", "history=2, zebra=1"),
     ],
 )
-def test_advice(python, command):
-    assert as_overrides(python) == command
-    assert as_overrides(command) == command
-
-
-@pytest.mark.parametrize(
-    "text", ["Column 'ends=3' holds Categorical(logits=...) or Exact(", "Add policy=uniform data.path=a/mmap=1 x=(", ""]
-)
-def test_other_text_stays(text):
-    assert as_overrides(text) == text
+def test_advice_is_worded_for_its_reader(settings, python, command):
+    with advice_worded(command_wording()):
+        assert (advice(**settings), either("python", "command")) == (command, "command")
+    assert (advice(**settings), either("python", "command")) == (python, "python")
 
 
 def test_advice_in_a_comparison_names_the_policy():
-    assert as_overrides("EpsilonGreedy(policy, epsilon=0.2)", "policies.new") == "policies.new.epsilon_greedy=0.2"
+    with advice_worded(command_wording("policies.new")):
+        assert advice(Call("EpsilonGreedy", ..., 0.2)) == "policies.new.epsilon_greedy=0.2"
+        assert advice(Call("policies.Table", ...)) == "+policy@policies.new=table policies.new.probabilities=..."
 
 
 def test_any_column_name_survives_the_shell_and_hydra():
@@ -52,7 +47,8 @@ def test_any_column_name_survives_the_shell_and_hydra():
     pieces = [*"aé город1.,=:[]{}()'\"$\\*!#-", "null", "true", "1e3", "${x}", "auto"]
     for _ in range(200):
         names = ["".join(generator.choices(pieces, k=generator.randint(1, 4))) for _ in range(2)]
-        [word] = shlex.split(as_overrides(f"columns={ {'observation': names}!r}"))
+        with advice_worded(command_wording()):
+            [word] = shlex.split(advice(columns={"observation": names}))
         assert list(OmegaConf.create(parser.parse_override(word).value())) == names, word
 
 
