@@ -7,6 +7,7 @@ from qmmr_torch.checks.case import Case
 from qmmr_torch.checks.places import name_steps
 from qmmr_torch.checks.remedies import more_episodes, where
 from qmmr_torch.errors import Call, advice
+from qmmr_torch.solvers.exact import Exact
 
 MOST_BIAS = 3.0  # in standard deviations of the estimate
 MOST_UNMATCHED = 0.05  # of the target's moments
@@ -31,6 +32,11 @@ def check(case: Case) -> Iterator[str]:
             f"The target goes where the logs are too sparse to follow a sudden change in value, most of all at "
             f"{name_steps(overshoot >= 0.5 * overshoot.max())}. {off}{where(case)} Choose a target closer to the logs, "
             f"or log {more_episodes(case, 10)}.{case.pooling_advice}"
+        )
+    elif biased and isinstance(case.method.solver, Exact):
+        yield (
+            f"The weights leave gaps worth about {bias:+.3g}, beside noise of {noise:.3g}, most of all at {worst}. The "
+            "features may lack a constant: add one. Otherwise lower the solver's penalty, or log more episodes."
         )
     elif biased:
         yield (

@@ -74,6 +74,15 @@ def test_a_solver_that_has_not_converged(solver):
     assert_warns(qmmr.evaluate(walk_logs(), leaning(0.8), discriminator=SMALL, solver=solver), "not converged", "step")
 
 
+def test_exact_weights_on_features_without_a_constant_are_not_called_unconverged():
+    states, actions, rewards = walk(600, 2)
+    signed = qmmr.Linear(lambda states, actions: (2.0 * actions - 1)[:, None])
+    result = qmmr.evaluate(
+        flat(states[:, :-1], actions, rewards + 5), leaning(0.5), discriminator=signed, solver=qmmr.Exact()
+    )
+    assert_warns(result, "lack a constant")
+
+
 def test_a_handful_of_episodes():
     assert_warns(qmmr.evaluate(walk_logs(8), leaning(0.6), discriminator=SMALL), "only 8")
 
