@@ -128,8 +128,7 @@ class Dense(Features):
 
     def take(self, rows: Rows) -> Tensor:
         """[rows, d], some rows of Φ."""
-        kept = self._logged.kept
-        return kept[0][1][rows] if len(kept) == 1 == len(self._logged.slices) else self.logged_block(rows)
+        return self.logged_block(rows) if (whole := self._logged.whole) is None else whole[rows]
 
     @property
     def covariance(self) -> Tensor:
@@ -162,6 +161,8 @@ class Dense(Features):
 
     def _moments(self, blocks: "_Blocks", weights: Tensor) -> Tensor:
         columns = weights.T.to(self.dtype)
+        if (whole := blocks.whole) is not None:
+            return self.level.total((columns @ whole).to(self.level.wide)).T / self.level.count
         return self._mean(columns[:, rows] @ block for rows, block in blocks).T
 
     def _values(self, blocks: "_Blocks", coefficients: Tensor) -> Tensor:
@@ -228,12 +229,14 @@ class _Blocks:
         height = max(_LEAST_BLOCK_ROWS, _BLOCK_ENTRIES // max(width, 1))
         self.slices = [slice(first, min(first + height, rows)) for first in range(0, max(rows, 1), height)]
         self.kept: list[tuple[slice, Tensor]] = []
+        self.whole: Tensor | None = None  # once it has been computed, if it is one block
         self._compute, self._keep = compute, keep
 
     def __iter__(self) -> Any:
         blocks = ((rows, self._compute(rows)) for rows in self.slices)
         if self._keep and not self.kept:
             self.kept = list(blocks)
+            self.whole = self.kept[0][1] if len(self.kept) == 1 else None
         return iter(self.kept) if self._keep else blocks
 
 
@@ -243,8 +246,23 @@ def _joined(blocks: list[Tensor]) -> Tensor:
 
 def _gram(block: Tensor) -> Tensor:
     """blockᵀ block, without the lower left quarter's products, which symmetry gives."""
-    if block.shape[1] < 192 or len(block) < 512 or block.requires_grad:
+    if block.requires_grad and torch.is_grad_enabled():
+        return _Gram.apply(block)
+    if block.shape[1] < 192 or len(block) < 512:
         return block.T @ block
     half = block.shape[1] // 32 * 16
     top = block[:, :half].T @ block
     return torch.cat([top, torch.cat([top[:, half:].T, _gram(block[:, half:])], 1)])
+
+
+class _Gram(torch.autograd.Function):
+    """Both factors are one matrix, so the gradient takes one product where autograd takes two."""
+
+    @staticmethod
+    def forward(context: Any, block: Tensor) -> Tensor:
+        context.save_for_backward(block)
+        return _gram(block)
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> Tensor:
+        return context.saved_tensors[0] @ (gradient + gradient.T)

@@ -90,12 +90,15 @@ def gram(features: Dense, centered: bool) -> Tensor:
 
 def cholesky(grams: Tensor, penalty: float | Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     """The factors of [..., d, d] matrices of products in `dtype`, and [..., d, 1] what was added to their diagonals."""
-    shift, shifted = grams.diagonal(0, -2, -1) * _rounding(dtype) + penalty, grams.clone()
+    shift, shifted = _shift(grams, penalty, dtype), grams.clone()
     shifted.diagonal(0, -2, -1).add_(shift)
     factor, failed = torch.linalg.cholesky_ex(shifted)
-    factor = factor.clone() if factor.requires_grad else factor
     factor.diagonal(0, -2, -1).masked_fill_(failed[..., None] > 0, torch.nan)
     return factor, shift[..., None]
+
+
+def _shift(grams: Tensor, penalty: float | Tensor, dtype: torch.dtype) -> Tensor:
+    return grams.diagonal(0, -2, -1) * _rounding(dtype) + penalty
 
 
 def _rounding(dtype: torch.dtype) -> float:
@@ -104,6 +107,10 @@ def _rounding(dtype: torch.dtype) -> float:
 
 
 class _Cholesky(Ridge):
+    """The tuning differentiates `solve` and `log_determinant`. Their slopes in G are written out, since autograd's way
+    through the factorization takes three times the products.
+    """
+
     features: Dense
 
     def __init__(self, features: Dense, penalty: float | Tensor, centered: bool) -> None:
@@ -119,11 +126,22 @@ class _Cholesky(Ridge):
     def _factorize(self) -> tuple[Tensor, Tensor]:
         if self._singular:
             return _pseudo_inverse_root(self._gram, _rounding(self.features.dtype)), self._gram.new_zeros(1, 1)
-        return cholesky(self._gram, self.penalty, self.features.dtype)
+        with torch.no_grad():
+            factor, shift = cholesky(self._gram, self.penalty, self.features.dtype)
+        if torch.is_grad_enabled():
+            shift = _shift(self._gram, self.penalty, self.features.dtype)[:, None]
+        return factor, shift
 
     def solve(self, moments: Tensor) -> Tensor:
         if self._singular:
             return self._factor @ (self._factor.T @ moments)
+        if not self.shift.requires_grad:
+            return self._solved(moments)
+        # One more step of refinement changes no value, and has the solution's derivative.
+        found = self._solved(moments.detach())
+        return found + self._solved(moments - self._gram @ found - self.shift * found)
+
+    def _solved(self, moments: Tensor) -> Tensor:
         half = torch.linalg.solve_triangular(self._factor, moments, upper=False)
         return torch.linalg.solve_triangular(self._factor.T, half, upper=True)
 
@@ -138,7 +156,13 @@ class _Cholesky(Ridge):
         return leverage if self.features.emphasis is None else leverage * self.features.emphasis[rows]
 
     def log_determinant(self) -> Tensor:
-        return (self._factor.diagonal().square() / self.penalty).log().sum()
+        value = (self._factor.diagonal().square() / self.penalty).log().sum()
+        if not self.shift.requires_grad:
+            return value
+        # A failed factor has NaN on its diagonal, which the inverse passes on.
+        inverse = torch.cholesky_inverse(self._factor)
+        linear = (inverse * self._gram).sum() + inverse.diagonal() @ self.shift[:, 0]
+        return value + (linear - linear.detach())
 
 
 def _pseudo_inverse_root(matrix: Tensor, rounding: float) -> Tensor:
