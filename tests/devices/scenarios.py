@@ -22,17 +22,15 @@ from torch import backends
 from torch.distributions import Categorical, Normal
 
 import qmmr_torch as qmmr
-from qmmr_torch import tuned
 from qmmr_torch.baselines import BASELINES, critic, pooled
 from qmmr_torch.benchmark.tasks.task import Task
 from qmmr_torch.data.collection import collect
 from qmmr_torch.levels import devices
 from qmmr_torch.levels.devices import full_precision
 from qmmr_torch.policies import EpsilonGreedy, Function
-from qmmr_torch.tuned import learned
 from qmmr_torch.tuned import risk as tuned_risk
 from tests.devices.stand_in import DEVICE, switched_on
-from tests.evaluation.worlds import Corridor, flat, leaning, regulator, regulator_logs, walk, walk_logs
+from tests.evaluation.worlds import Corridor, flat, leaning, regulator, regulator_logs, shortened, walk, walk_logs
 
 ROOT = Path(__file__).parents[2]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -69,7 +67,7 @@ def on(logs, policy=None, **settings):
 def with_a_critic(kind, logs, device, policy=None, **settings):
     """On logs that are just large enough for the learned critics to take part."""
     policy = leaning(0.7) if policy is None else policy
-    result = qmmr.evaluate(logs, policy, device=device, **{"discriminator": LEARNED, "effort": 0.01} | settings)
+    result = qmmr.evaluate(logs, policy, device=device, **{"discriminator": LEARNED} | settings)
     assert kind in f"{result.settings['model']} {result.settings['regression']}", result.notes
     return result.interval[0]
 
@@ -290,10 +288,7 @@ def both(name):
 
 
 def shorten_training():
-    """The stand-in is slow, and a loop's later iterations use no operation that its first ones did not."""
-    tuned.TUNING_RATES, tuned.CRITIC_RATES = ((0.25,), (0.2,)), (0.3, 0.3)
-    learned.TRIAL_UPDATES = learned.MOST_UPDATES = learned.MOST_ROLLOUT_STEPS = 0
-    learned.VALUE_UPDATE_RANGE, learned.ROLLOUT_STEPS = (12, 12), (1000, 1000)
+    """The stand-in is slow, so the loops that `shortened` leaves are cut too."""
     tuned_risk.EPISODE_RANGE, tuned_risk.THRESHOLD_SHARES = (500, 500), (0.2, 0.6, 1.0)
     critic.UPDATES = critic.FIRST_UPDATES = 2
     pooled.UPDATES, pooled.ROUNDS = (2, 2), 2
@@ -302,4 +297,5 @@ def shorten_training():
 if __name__ == "__main__":
     torch.set_num_threads(1)
     shorten_training()
-    print(json.dumps({name: both(name) for name in sys.argv[1:] or SCENARIOS | PAGES} | {"reads": reads()}))
+    with shortened():
+        print(json.dumps({name: both(name) for name in sys.argv[1:] or SCENARIOS | PAGES} | {"reads": reads()}))

@@ -23,6 +23,7 @@ from tests.evaluation.worlds import (
     leaning,
     regulator,
     regulator_logs,
+    shortened,
     walk,
     walk_logs,
 )
@@ -58,17 +59,16 @@ def risk(logs, **settings):
     return qmmr.evaluate(logs, leaning(0.7), signals={"rights": logs.actions}, distribution=True, **FIXED, **settings)
 
 
-BRIEF = LEARNED | {"effort": 0.1}
 # The logs, the policy, the settings, and the critic that must serve. The last 40 episodes are the second shard.
 WITH_CRITICS = {
-    "network": lambda: (logs(200), leaning(0.7), BRIEF, "network"),
-    "pooled": lambda: (survey(), leaning(0.7), BRIEF | {"stationary": True}, "network"),
-    "counts": lambda: (chain.logs(), chain.policy(chain.EAGER), BRIEF, "counts"),
-    "one step": lambda: (survey(), leaning(0.7), BRIEF | {"horizon": 1}, "additive"),
+    "network": lambda: (logs(200), leaning(0.7), LEARNED, "network"),
+    "pooled": lambda: (survey(), leaning(0.7), LEARNED | {"stationary": True}, "network"),
+    "counts": lambda: (chain.logs(), chain.policy(chain.EAGER), LEARNED, "counts"),
+    "one step": lambda: (survey(), leaning(0.7), LEARNED | {"horizon": 1}, "additive"),
     "pixels": lambda: (
         qmmr.collect(Corridor(pixels=True), leaning(0.5), episodes=160, horizon=2, seed=0),
         leaning(0.7),
-        BRIEF | {"effort": 0.03},
+        LEARNED,
         "network",
     ),
 }
@@ -92,11 +92,11 @@ def critics(rank, folder):
     def shard(episodes):
         return episodes.select(slice(-40) if rank == 0 else slice(-40, None))
 
-    found = {"batch": first_batch(shard(logs(200)), leaning(0.7), distributed=True, **BRIEF)}
+    found = {"batch": first_batch(shard(logs(200)), leaning(0.7), distributed=True, **LEARNED)}
     for name, make in WITH_CRITICS.items():
         episodes, policy, settings, _ = make()
         found[name] = qmmr.evaluate(shard(episodes), policy, distributed=True, checkpoint=folder / name, **settings)
-    watch, settings = Watch(), BRIEF | {"checkpoint": folder / "network"}
+    watch, settings = Watch(), LEARNED | {"checkpoint": folder / "network"}
     if rank:  # as if this process had been stopped a level earlier
         (folder / "network/process-1/level-3.npz").unlink()
     qmmr.fit(shard(logs(200)), distributed=True, **settings).save(folder / "fit")
@@ -104,6 +104,7 @@ def critics(rank, folder):
     return found | {"resumed": (fitted.evaluate(leaning(0.7)), watch.trained)}
 
 
+@shortened()
 def work(rank, store):
     torch.set_num_threads(1)
     torch.distributed.init_process_group("gloo", f"file://{store}", datetime.timedelta(seconds=60), 2, rank)
@@ -127,6 +128,12 @@ def work(rank, store):
         found["failure"] = str(error)
     torch.distributed.destroy_process_group()
     return found
+
+
+@pytest.fixture(autouse=True)
+def as_in_the_shards():
+    with shortened():
+        yield
 
 
 @pytest.fixture(scope="module")
@@ -153,7 +160,7 @@ def test_two_processes_agree_with_one_send_little_and_fail_together(shards):
 
 @pytest.mark.parametrize("name", WITH_CRITICS)
 def test_each_kind_of_critic_gives_what_it_gives_in_one_process(shards, name):
-    """Training magnifies rounding, so the networks are like ones from another seed."""
+    """Each process draws its own imagined successors."""
     episodes, policy, settings, kind = WITH_CRITICS[name]()
     whole, (first, second) = qmmr.evaluate(episodes, policy, **settings), (each["critics"][name] for each in shards)
     assert kind in f"{first.settings['model']} {first.settings['regression']}"
@@ -163,7 +170,7 @@ def test_each_kind_of_critic_gives_what_it_gives_in_one_process(shards, name):
 
 
 def test_processes_share_each_batch_and_resume_together(shards):
-    rows, gradient = first_batch(logs(200), leaning(0.7), **BRIEF)
+    rows, gradient = first_batch(logs(200), leaning(0.7), **LEARNED)
     for rank, found in enumerate(each["critics"] for each in shards):
         np.testing.assert_array_equal(found["batch"][0], rows[:, rank::2])
         np.testing.assert_allclose(found["batch"][1], gradient, atol=1e-5)

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import qmmr_torch as qmmr
-from tests.evaluation.worlds import LEARNED, SMALL, Watch, flat, leaning, walk, walk_logs
+from tests.evaluation.worlds import LEARNED, SMALL, Watch, flat, leaning, shortened, walk, walk_logs
 
 
 @pytest.mark.parametrize(
@@ -171,7 +171,8 @@ ODD = {
 @pytest.mark.parametrize("name", ODD)
 def test_odd_logs_that_are_large_enough_for_critics_give_a_finite_answer(name):
     episodes, policy, settings = ODD[name]()
-    result = qmmr.evaluate(episodes, policy, **LEARNED | {"effort": 0.02} | settings)
+    with shortened(updates=12):
+        result = qmmr.evaluate(episodes, policy, **LEARNED | settings)
     assert torch.isfinite(torch.cat([result.weights.flatten(), result.matching_loss, result.second_moment])).all()
     assert -np.inf < result.interval[0] <= result.estimate <= result.interval[1] < np.inf
     assert result.reweight(

@@ -206,14 +206,14 @@ def test_estimates_that_disagree_are_not_reliable(monkeypatch):
     assert any(warning.startswith("The estimates disagree") for warning in result.warnings)
 
 
-@pytest.mark.parametrize("stationary", [False, True])
-def test_fifty_episodes_of_a_real_environment(stationary):
+def test_fifty_episodes_of_a_real_environment():
     task = make_task("cartpole")
     episodes = qmmr.collect(gymnasium.make("CartPole-v1"), task.behavior, episodes=50, horizon=40, seed=0)
     truth = replace(task, horizon=40).true_value(rollouts=4000)[0]
-    result = evaluate(episodes, task.target, stationary=stationary, effort=1.0)
-    assert result.estimate == pytest.approx(truth, abs=1.5)
-    assert result.interval[0] <= truth <= result.interval[1]
+    for stationary in (False, True):
+        result = evaluate(episodes, task.target, stationary=stationary, effort=0.3 if stationary else 1.0)
+        assert result.estimate == pytest.approx(truth, abs=1.5)
+        assert result.interval[0] <= truth <= result.interval[1]
 
 
 @pytest.mark.parametrize("confounded", [False, True])

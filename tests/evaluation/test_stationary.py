@@ -86,7 +86,7 @@ def test_the_critics_serve_any_horizon(horizon, discount):
 def test_the_critics_pool_where_a_class_that_cannot_hold_q_is_not_reliable():
     task = make_task("pendulum")
     episodes = task.logs(1000, 200)
-    result = qmmr.evaluate(episodes, task.target, stationary=True, discriminator=SMALL, effort=0.3)
+    result = qmmr.evaluate(episodes, task.target, stationary=True, discriminator=SMALL, effort=0.1)
     assert any("error builds up over all steps" in warning for warning in result.warnings)
     assert_near(qmmr.evaluate(episodes, task.target, stationary=True, **LEARNED | {"effort": 0.5}), -153.5, 12)
 

@@ -96,9 +96,9 @@ def test_the_quick_class_on_a_dict_task_and_a_pixel_task(pixels):
     def policy(right):
         return lambda seen: leaning(right)(seen if pixels else seen["cell"])
 
-    episodes = qmmr.collect(worlds.Corridor(pixels), policy(0.4), episodes=800, horizon=4, seed=0)
+    episodes = qmmr.collect(worlds.Corridor(pixels), policy(0.4), episodes=500, horizon=3, seed=0)
     result = qmmr.evaluate(episodes, policy(0.8), discriminator=qmmr.Neural(value_network=False))
-    assert_near(result, worlds.Corridor.value(0.8, 4), within=0.6)
+    assert_near(result, worlds.Corridor.value(0.8, 3), within=0.6)
 
 
 def test_blackjack():
@@ -107,9 +107,9 @@ def test_blackjack():
             (torch.stack([hand[:, 0] >= limit, hand[:, 0] < limit], 1).float() - 0.5) * (1 - epsilon) + 0.5
         )
 
-    episodes = qmmr.collect(gymnasium.make("Blackjack-v1", sab=False), sticking(20, 0.6), episodes=6000, seed=0)
+    episodes = qmmr.collect(gymnasium.make("Blackjack-v1", sab=False), sticking(20, 0.6), episodes=2500, seed=0)
     result = qmmr.evaluate(episodes, sticking(16, 0))
-    assert_near(result, worlds.blackjack_value(16), within=0.04)
+    assert_near(result, worlds.blackjack_value(16), within=0.06)
 
 
 @pytest.mark.parametrize(

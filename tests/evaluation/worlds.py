@@ -1,6 +1,9 @@
 """Small problems whose true values are known exactly, or from many rollouts."""
 
+from contextlib import contextmanager
+from dataclasses import replace
 from functools import cache
+from unittest import mock
 
 import gymnasium
 import numpy as np
@@ -8,8 +11,11 @@ import torch
 from torch.distributions import Categorical, Normal
 
 import qmmr_torch as qmmr
+from qmmr_torch import tuned
 from qmmr_torch.estimator.request import Request
+from qmmr_torch.networks.training import Trainer
 from qmmr_torch.observers import Observer
+from qmmr_torch.tuned import learned
 
 SMALL = qmmr.Neural(units=48, trained_units=6, training_steps=2, value_network=False)
 FIXED = {"discriminator": SMALL, "solver": qmmr.ProjectedGradient(penalty=1e-4, steps=4)}
@@ -38,6 +44,22 @@ class Watch(Observer):
         if self._stop(report):
             raise KeyboardInterrupt
         reports.append(report)
+
+
+@contextmanager
+def shortened(updates=3):
+    """For tests of where and with whom a loop computes: its later iterations do nothing that its first ones did not."""
+    train = Trainer.train
+
+    def briefly(trainer, name, networks, objective, plan):
+        return train(trainer, name, networks, objective, replace(plan, updates=updates, checks=min(plan.checks, 3)))
+
+    with (
+        mock.patch.object(Trainer, "train", briefly),
+        mock.patch.multiple(tuned, TUNING_RATES=((0.25,), (0.2,)), CRITIC_RATES=(0.3, 0.3)),
+        mock.patch.multiple(learned, MOST_ROLLOUT_STEPS=0, ROLLOUT_STEPS=(1000, 1000)),
+    ):
+        yield
 
 
 def levels_of(episodes, policy=None):
