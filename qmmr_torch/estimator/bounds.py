@@ -36,6 +36,8 @@ def obstacle(sweep: Sweep) -> str | None:
         return f"{pooling}, whose weights depend on later steps; it assumes dynamics that do not depend on time"
     if isinstance(sweep.method.solver, ImportanceSampled):
         return "the importance-sampled target, whose own noise it leaves out"
+    if run.unstarted:
+        return "episodes lost before their first step, where the target has no row; they were taken to be like the rest"
     if any(map(run.loses_states, range(len(run)))):
         return "episodes cut before the horizon in an unknown state, whose weight went to similar episodes that went on"
     if run.effective_count < run.count * (1 - 1e-9):

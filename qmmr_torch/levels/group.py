@@ -1,4 +1,4 @@
-"""The processes that share one dataset. Only sums travel between them, so traffic does not grow with the data."""
+"""The processes that share one dataset. Only sums and bounded samples travel between them."""
 
 import os
 from dataclasses import dataclass

@@ -272,9 +272,22 @@ class Levels(_Placed):
         return self.total(values.new_zeros(count, *values.shape[1:]).index_add(0, numbers.to(values.device), values))
 
     def start_weights(self) -> Tensor:
-        """w_0, [episodes, 1]."""
+        """w_0, [episodes, 1], of mean 1. The others stand in for the episodes that are `unstarted`."""
         starts = self.zeros(len(self.episodes), 1)
-        return starts + (1 if self.sample_weights is None else self.sample_weights[:, None])
+        starts = starts + (1 if self.sample_weights is None else self.sample_weights[:, None])
+        if not self.unstarted:
+            return starts
+        return starts * ~self._stateless.to(self.device)[:, None] / (1 - self.unstarted)
+
+    @cached_property
+    def unstarted(self) -> float:
+        """The share of the episodes that were lost before their first step, in a state where the target cannot act."""
+        weights = self._stateless if self.sample_weights is None else self.sample_weights.cpu() * self._stateless
+        return float(self.total(weights.sum(dtype=self.wide))) / self.count
+
+    @cached_property
+    def _stateless(self) -> Tensor:
+        return (self.lengths == 0) & ~self.episodes.terminated & ~self.truncated_with_state
 
     @cached_property
     def truncated_with_state(self) -> Tensor:
