@@ -11,6 +11,7 @@ from qmmr_torch.errors import InputError, advice
 from qmmr_torch.levels.levels import Level, Levels
 
 _LEAST_PAIRS = 1024
+_MOST_EMPTY, _SPARSEST = 2**28, 100  # a larger table of weights must have a logged step for one place in so many
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,19 @@ class PooledLevels(Levels):
     def _window(self, step: int) -> Tensor:
         return self._pool.used & (((self._keys + step * self._share) % 1 < self._share) | (self._pool.steps == step))
 
+    def _longest(self) -> int:
+        """The weights' table has a row for each step of the longest episode, whatever the horizon."""
+        episodes, group = self.episodes, self.group
+        longest, steps = int(group.gather(episodes.lengths.max()).max()), group.count(episodes.steps)
+        if (cells := longest * group.count(len(episodes))) > max(_MOST_EMPTY, _SPARSEST * steps):
+            place = int(episodes.lengths.argmax())
+            name = episodes.episode_name(place) if episodes.lengths[place] == longest else "another process's episode"
+            raise InputError(
+                f"A weight for each episode at each step would make {cells:,} weights for only {steps:,} logged steps, "
+                f"because {name} has {longest:,} steps. Leave it out, or use {advice(stationary=False, horizon=...)}."
+            )
+        return longest
+
     @cached_property
     def _pool(self) -> _Pool:
         episodes = self.episodes
@@ -99,7 +113,7 @@ class PooledLevels(Levels):
         goes_on, ended = logged & (~last | self.truncated_with_state[owners]), last & episodes.terminated[owners]
         # A step with an unknown next state cannot be used. Dropping only those would make endings look too common, so
         # the same share of that step's endings is dropped too.
-        longest, sizes = int(self.group.gather(episodes.lengths.max()).max()), self.start_weights()[:, 0].cpu()[owners]
+        longest, sizes = self._longest(), self.start_weights()[:, 0].cpu()[owners]
         losses, survivals = (
             self.total(sizes.new_zeros(longest + 1).index_add(0, steps, sizes * each))
             for each in (logged & ~goes_on & ~ended, goes_on)
