@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from qmmr_torch.critics.ratios import Ratios
+from qmmr_torch.critics.ratios import Familiar, Ratios
 from qmmr_torch.levels.streams import Streams
 from qmmr_torch.models.drift import pairs_drift, residual_drift
 from qmmr_torch.networks.folds import PARTS, held_out, parts_of
@@ -116,10 +116,10 @@ def test_training_on_noise_goes_back_to_its_best_state():
 
 def test_the_pooled_ratio_is_the_density_ratio_where_that_is_linear():
     features = torch.rand(50_000, 2, generator=generator()) * 2 - 1
-    ratios = Ratios(features, torch.full((len(features),), 1 / len(features), dtype=torch.float64))
-    coefficients = ratios.toward(torch.tensor([0.2, 0.0]))  # the mean under the density 1 + 0.6 x
-    torch.testing.assert_close(ratios(features, coefficients).float(), 1 + 0.6 * features[:, 0], atol=0.04, rtol=0)
-    assert ratios.unfamiliar(torch.tensor([[0.5, 0.5], [2.0, 0.0]])).tolist() == [False, True]
+    shares, chances = torch.ones(len(features), dtype=torch.float64), 0.2 + 0.6 * (torch.arange(50_000) % 2).double()
+    ratios = Ratios(features, shares, chances, torch.tensor([0.2, 0.0]))  # the mean under the density 1 + 0.6 x
+    torch.testing.assert_close(ratios(features, chances), (1 + 0.6 * features[:, 0]) * 2 * chances, atol=0.06, rtol=0)
+    assert Familiar(features, shares).lacks(torch.tensor([[0.5, 0.5], [2.0, 0.0]])).tolist() == [False, True]
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -111,14 +111,12 @@ def test_the_budget_binds_and_the_result_says_so(settings, budget):
 
 @pytest.mark.parametrize("stationary", [False, True])
 def test_a_return_range_holds_the_estimate_by_other_weights_whose_curves_are_reported(stationary):
-    case = Case(3, n=40, horizon=3)
-    table = case.table(6)
-    free, logged = case.evaluate(linear(table, 2.0), stationary=stationary), case.rewards.sum(0).mean()
-    edge = (free.estimate + logged) / 2
-    limits = (-np.inf, edge) if free.estimate > logged else (edge, np.inf)
-    result = case.evaluate(linear(table, 2.0), stationary=stationary, return_range=limits)
-    assert limits[0] <= result.interval[0] <= result.estimate <= result.interval[1] <= limits[1]
-    assert (result.weights.numpy() * case.rewards).sum(0).mean() == pytest.approx(edge) == result.estimate
+    case = Case(3, n=40, horizon=3, rewards=(1.0, 2.0))
+    table = case.table(6)  # it lacks the constant, and so loses mass
+    assert case.evaluate(linear(table, 2.0), stationary=stationary).estimate < 2.5
+    result = case.evaluate(linear(table, 2.0), stationary=stationary, return_range=(3, 6))
+    assert 3 <= result.interval[0] <= result.estimate <= result.interval[1] <= 6
+    assert (result.weights.numpy() * case.rewards).sum(0).mean() == pytest.approx(3) == result.estimate
     if not stationary:
         assert_allclose(result.matching_loss, 2 * np.linalg.norm(case.gaps(table, result.weights.numpy()), axis=1))
         assert_allclose(result.second_moment, result.weights.square().mean(1).sqrt())

@@ -110,10 +110,14 @@ def work(rank, store):
     torch.distributed.init_process_group("gloo", f"file://{store}", datetime.timedelta(seconds=60), 2, rank)
 
     def run(count, policy, settings):
+        """The result, and how many numbers were sent up to each level. The checks then share a sample of rows."""
         shard = logs(count).select(slice(count - 40) if rank == 0 else slice(count - 40, None))
-        with mock.patch.object(torch.distributed, "all_reduce", wraps=torch.distributed.all_reduce) as sent:
-            result = qmmr.evaluate(shard, policy, distributed=True, **settings)
-        return result, sum(call.args[0].numel() for call in sent.call_args_list)
+        sent, by_level, all_reduce = [], [], torch.distributed.all_reduce
+        watch = Watch(lambda report: by_level.append(sum(sent)))
+        with mock.patch.object(
+            torch.distributed, "all_reduce", lambda part: sent.append(part.numel()) or all_reduce(part)
+        ):
+            return qmmr.evaluate(shard, policy, distributed=True, observers=[watch], **settings), by_level
 
     found = {name: run(200, leaning(0.7), settings) for name, settings in CASES.items()}
     part = slice(130) if rank == 0 else slice(130, None)

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import qmmr_torch as qmmr
-from tests.evaluation.worlds import LEARNED, SMALL, Watch, flat, leaning, shortened, walk, walk_logs
+from tests.evaluation.worlds import LEARNED, SMALL, Watch, flat, leaning, shortened, walk, walk_logs, walk_value
 
 
 @pytest.mark.parametrize(
@@ -181,6 +181,16 @@ def test_odd_logs_that_are_large_enough_for_critics_give_a_finite_answer(name):
     assert any(note.startswith("No ") for note in result.notes) == (name == "few clusters"), result.notes
 
 
+@pytest.mark.parametrize("settings", [{"discriminator": SMALL}, LEARNED], ids=["quick", "critics"])
+def test_episodes_lost_at_once_do_not_count_as_earning_nothing_where_the_target_has_no_row_for_them(settings):
+    episodes = censored()[0]
+    episodes = replace(episodes, rewards=episodes.rewards + 10)
+    result = qmmr.evaluate(episodes, np.tile([0.3, 0.7], (episodes.steps, 1)), **settings)
+    assert result.interval[0] < 30 + walk_value(0.7, 3) < result.interval[1] < result.interval[0] + 1.5
+    assert result.behavior_value == pytest.approx(30, abs=1)
+    assert any("lost before their first step" in note for note in result.notes)
+
+
 def in_table_order(episodes):
     return np.bincount(episodes.source_rows, episodes.rewards, minlength=episodes.steps + int(episodes.lost.sum()))
 
@@ -193,10 +203,11 @@ def among_short_ones(count, longest):
     return qmmr.Episodes.from_transitions(random.normal(size=(steps, 2)), actions, actions * 1.0, ends, ends & False)
 
 
-def test_one_very_long_episode_is_refused_before_any_work():
+@pytest.mark.parametrize(("settings", "advice"), [({}, "horizon=5"), ({"stationary": True, "horizon": 5}, "Leave it")])
+def test_one_very_long_episode_is_refused_before_any_work(settings, advice):
     watch = Watch()
-    with pytest.raises(qmmr.InputError, match=r"episode 20,?000 has 30,000 steps.*horizon=5"):
-        qmmr.evaluate(among_short_ones(20_000, 30_000), leaning(0.7), observers=[watch])
+    with pytest.raises(qmmr.InputError, match=f"episode 20,?000 has 30,000 steps.*{advice}"):
+        qmmr.evaluate(among_short_ones(20_000, 30_000), leaning(0.7), observers=[watch], **settings)
     assert not watch.updates
 
 

@@ -21,18 +21,22 @@ def evaluate(episodes, policy, **settings):
     return result
 
 
-def test_the_critic_makes_a_class_of_one_unit_precise():
+def test_a_class_of_one_unit_is_right_with_the_critic_and_wrong_without():
     """The reward is far from linear, and the bounds give way to the range of returns."""
-    states, actions, rewards = walk(1000, 3)
-    episodes, many = flat(states[:, :-1], actions, rewards**2), walk(200_000, 3, right=0.9, seed=1)[2]
-    truth, tiny = (many**2).sum(1).mean(), qmmr.Neural(1, 0)
-    result = evaluate(episodes, leaning(0.9), discriminator=tiny)
-    assert_near(result, truth, 0.9)
+
+    def swinging(count, right):
+        states, actions, _ = walk(count, 3, right)
+        states = states - 0.9 * states[:, :1]
+        return states[:, :-1], actions, states[:, 1:, 0] ** 2 + 3 * np.cos(2 * states[:, 1:, 0])
+
+    episodes, truth, tiny = flat(*swinging(1500, 0.5)), swinging(200_000, 0.9)[2].sum(1).mean(), qmmr.Neural(1, 0)
+    result = evaluate(episodes, leaning(0.9), discriminator=tiny, effort=1.0)
+    assert_near(result, truth, 0.4)
     assert result.bound >= result.tight_bound >= 3 * episodes.rewards.max() - result.estimate
     np.testing.assert_allclose(result.weights.mean(1), 1)
     plain = evaluate(episodes, leaning(0.9), discriminator=replace(tiny, value_network=False))
     assert (result.settings["model"], plain.settings["model"]) == ("network", None)
-    assert np.ptp(plain.interval) > 2 * np.ptp(result.interval)
+    assert abs(plain.estimate - truth) > 0.6
 
 
 def test_continuous_actions_with_and_without_noise():
@@ -200,9 +204,9 @@ def test_a_target_that_leaves_the_logs_is_told_where():
 
 def test_estimates_that_disagree_are_not_reliable(monkeypatch):
     monkeypatch.setattr(tuned, "MODEL_RATE", 1e-6)  # a model that learns next to nothing
-    result = evaluate(walk_logs(2000, 3), leaning(1.0))
-    assert abs(result.settings["model_value"] - walk_value(1.0, 3)) > 4
-    assert result.interval[0] < walk_value(1.0, 3) < result.interval[1]
+    result = evaluate(walk_logs(1500, 6), leaning(1.0))
+    assert abs(result.settings["model_value"] - walk_value(1.0, 6)) > 4
+    assert result.interval[0] < walk_value(1.0, 6) < result.interval[1]
     assert any(warning.startswith("The estimates disagree") for warning in result.warnings)
 
 
