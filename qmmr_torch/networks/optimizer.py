@@ -49,7 +49,7 @@ class Soap:
         turn = basis.mT @ state[side]
         for name, factor in (("mean", turn), ("square", turn.square())):
             state[name] = factor @ state[name] if side == "left" else state[name] @ factor.mT
-        state[side] = basis
+        state[side] = basis.contiguous()  # as a stored one is, or a resumed run would round differently
 
 
 def _eigenvectors(statistics: Tensor) -> Tensor:
