@@ -51,7 +51,7 @@ class Imitation:
     """A network trained on what the target does in the logged states. Real steps still use the target itself."""
 
     def __init__(self, run: Levels, sample: Sample, trainer: Trainer, effort: float) -> None:
-        target, space, data = run.targets[0], run.action_space, sample.data
+        target, space, data = run.target, run.action_space, sample.data
         if space.choices is not None and not (target.exact and space.choices <= tuned.MOST_VALUES):
             raise Unusable("the target acts only on logged rows, and has too many actions to imitate")
         self._encoder, self._space, self._exact = sample.states, space, target.exact
@@ -116,7 +116,7 @@ class Imitation:
 
 def summarized(run: Levels, sample: Sample) -> Tensor:
     """What the target does at this process's part of a sample: its probabilities, or its actions' means and squares."""
-    target, rows, steps = run.targets[0], sample.rows, sample.steps
+    target, rows, steps = run.target, sample.rows, sample.steps
     order = steps.argsort(stable=True) if target.step_dependent else torch.arange(len(rows), device="cpu")
     groups = order.split(steps.bincount().tolist()) if target.step_dependent and len(rows) else [order]
     found = []

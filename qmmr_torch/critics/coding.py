@@ -117,7 +117,7 @@ def _labels(run: Levels, sample: Sample) -> tuple[Tensor, Tensor, Tensor]:
         return Standardizer(columns)(columns).clamp(-8, 8)
 
     summary = summarized(run, sample)
-    target = standardized(summary if run.targets[0].exact else summary.chunk(2, 1)[0])
+    target = standardized(summary if run.target.exact else summary.chunk(2, 1)[0])
     actions, rewards = (
         standardized(action_columns(logs.actions[rows], run.action_space, run.wide)),
         standardized(logs.rewards[rows, None]),
@@ -161,7 +161,7 @@ def _with_states(run: Levels, codes: Tensor, kept: list[bool]) -> Levels:
             logs.reading, columns=tuple(each for each in logs.reading.columns if each.role != "observation")
         ),
     )
-    return replace(run, episodes=episodes, targets=[_ByRow(run.targets[0], logs)], shared={}, _kept={})
+    return replace(run, episodes=episodes, targets=[_ByRow(run.target, logs)], shared={}, _kept={})
 
 
 class _ByRow(Target):

@@ -72,7 +72,7 @@ class CountedCritic:
         return any(pairs_drift(each[usable], self.model.pairs[usable], data.steps[usable]) for each in tried)
 
     def at(self, level: Level) -> Values:
-        (states, found), shares = self.model.look_up(flatten(level.observations)), level.mixes[0].probabilities.double()
+        (states, found), shares = self.model.look_up(flatten(level.observations)), level.mix.probabilities.double()
         table = self._action_values[level.step][states].where(found[:, None], self._values[level.step].mean())
         logged = table[: len(level.actions)].gather(1, self.model.space.index(level.actions)[:, None])
         return Values(logged, (table * shares).sum(1, keepdim=True) / shares.sum(1, keepdim=True))

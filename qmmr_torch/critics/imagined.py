@@ -126,7 +126,7 @@ class ImaginedCritic:
     def _chances(self, pairs: Pairs, generator: torch.Generator) -> Tensor:
         """[B], the actor's probability of each pair's action, or 1 if actions cannot be listed."""
         chances, space = pairs.states.new_ones(len(pairs)), self._run.action_space
-        for rows, mix in self._mixes(pairs.states, pairs.steps, generator) if self._run.targets[0].exact else ():
+        for rows, mix in self._mixes(pairs.states, pairs.steps, generator) if self._run.target.exact else ():
             chances[rows] = mix.probabilities.gather(1, space.index(pairs.actions[rows])[:, None])[:, 0].double()
         return chances
 
@@ -181,6 +181,7 @@ class ImaginedCritic:
         steps = float(by_level[:, 1] @ self._discounts.square()) / len(sums)
         trust, error, start_variance = self._probe(generator)
         noise = (start_variance + 2 * steps * error**2) / self._run.effective_count
+        noise += (tuned.LEANING_SHARE * self.model.approximation * steps * error) ** 2
         variance = self._agreed(sums.var() * trust**2)
         if not math.isfinite(variance + noise):
             raise Unusable("its training overflowed")
@@ -209,12 +210,11 @@ class ImaginedCritic:
         assert isinstance(steps, Transitions)
         values = self._action_values(steps)
         futures = self.state_values(steps.successors, steps.steps + 1, generator) * steps.continues
-        error = (steps.rewards + self._run.discount * futures - values).square().mean().sqrt()
+        residuals = steps.rewards + self._run.discount * futures - values
         # The next memory does not depend on the draw, so the logged one serves.
-        first, second = (
-            self._outcomes(steps, self._forecast(steps, generator), generator)[0] - values for _ in range(2)
-        )
+        first, second = (self._outcomes(steps, self._forecast(steps, generator), generator)[0] - values for _ in range(2))
         trust = (2 * first @ second / (first @ first + second @ second)).nan_to_num(1.0).clamp(0, 1)
+        error = (residuals - trust * first).square().mean().sqrt()
         starts = data.select(self._first_steps(256, generator))
         variance = self.state_values(starts.states, starts.steps, generator).var()
         return self._agreed(trust), self._agreed(error), self._agreed(variance)

@@ -91,7 +91,7 @@ class Learner:
         # Imagined episodes may outlast the logged ones, but no weights could stand for what they earn much later.
         self.depth = min(matched_levels(run) or run.horizon, 4 * filled_levels(run))
         self._entries = sum(space.size for space in leaves(run.episodes.observation_space))
-        memory = run.targets[0].memory
+        memory = run.target.memory
         self._given = (
             self._entries - sum(each.size for each in leaves(memory.without(run.episodes.observation_space)))
             if memory
@@ -115,7 +115,7 @@ class Learner:
         if self._one_step:
             return Critics(1, self.sample, self._recipe, None, self._regression(shared))
         self._check()
-        target, found = run.targets[0], None
+        target, found = run.target, None
         if not target.per_row:
             with suppress(InputError):  # it fails in an imagined state
                 found = self._with(Itself(target, self.sample.states), run, shared, own)
@@ -148,7 +148,7 @@ class Learner:
 
     def _with(self, actor: Actor, run: Levels, shared: Trainer, own: Trainer) -> Critics:
         recipe, sample = self._recipe, self.sample
-        if self._countable and run.targets[0].exact:
+        if self._countable and run.target.exact:
             counted = CountedCritic(self._counts, sample, actor, self.depth, self._emphasis[1])
             if counted.unseen_share < tuned.MOST_UNSEEN and (run.pooled or not counted.timed):
                 return Critics(self.depth, sample, recipe, counted, None)

@@ -58,7 +58,7 @@ class Simulation:
         survival: [depth], the probability of reaching each level.
         deviation: a standard deviation for what the model's value owes to chance or to guesses.
         trust: the share of `Outlook.gaps` that is not the noise of the model's draws.
-        error: the root mean square of r + γV(s′) − Q on real steps.
+        error: the root mean square of r + γV(s′) − Q on real steps, less that share of the gaps.
         approximation: the share of that error which is the model's, as against noise.
         optimism: by what factor errors on new steps are larger, if `Outlook.seen` cannot tell.
     """
@@ -113,6 +113,6 @@ def offered(mix: ActionMix, keys: Tensor | None = None) -> tuple[Tensor, Tensor]
 
 def offered_at(level: Level) -> tuple[Tensor, Tensor]:
     """[m, 1 + J, ...] actions: first the logged one, or any where there is none, and then the target's, with shares."""
-    actions, shares = offered(level.mixes[0], level.streams.keys(level.owners, level.steps, salt=6))
+    actions, shares = offered(level.mix, level.streams.keys(level.owners, level.steps, salt=6))
     logged = torch.cat([level.actions.double().reshape(-1, *actions.shape[2:]), actions[len(level.actions) :, 0]])
     return torch.cat([logged[:, None], actions], 1), shares

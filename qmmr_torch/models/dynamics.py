@@ -107,8 +107,7 @@ class Dynamics:
         """Tell noise from approximation error, keep errors to draw from, and look for a dependence on the step."""
         data, real, run = self._sample.data, self._real, self._sample.run
         shrinking, (noise, error) = history[len(history) // 3 - 1, 1:] / history[-1, 1:], tuned.NOISE_RATIOS
-        self._noise = ((error - shrinking.nan_to_num(error)) / (error - noise)).clamp(0, 1)
-        self.random = bool(self._noise.any()) or len(self._variables) > 0
+        noise_shares = ((error - shrinking.nan_to_num(error)) / (error - noise)).clamp(0, 1)
         usable = self._sample.weights * (data.continues | data.terminated).cpu()
         rows = draw(usable, min(len(data), _TESTED_STEPS), run.generator("errors"))
         tested = data.select(rows)
@@ -132,6 +131,8 @@ class Dynamics:
             torch.cat([errors, ended - ending.sigmoid(), missed], 1),
         )
         shares = (errors.square().mean(0) / outcomes.var(0)).nan_to_num(0.0, 0.0)
+        self._noise = noise_shares * ((noise_shares == 1) | (shares[: real - 2] > _LEAST_UNEXPLAINED))
+        self.random = bool(self._noise.any()) or len(self._variables) > 0
         # An output that is nearly predicted cannot depend much on the step, however its small errors are spread.
         self.drift = residual_drift(errors * (shares > _LEAST_UNEXPLAINED), inputs[rows], tested.steps)
         summary = torch.stack(
