@@ -62,7 +62,9 @@ class CountedCritic:
             Outside(unseen * 0, unseen * 0, run.zeros(sample.entries)),
             float(len(data) / freedom) ** 0.5,
         )
-        self.simulation = Simulation(unseen * 0, survival, deviation, outside, 0.0, float(noise.sqrt()), 0.0, optimism)
+        self.simulation = Simulation(
+            unseen * 0, survival, deviation, outside, 0.0, float(noise.sqrt()), optimism=optimism
+        )
 
     @property
     def timed(self) -> bool:

@@ -179,9 +179,10 @@ class ImaginedCritic:
         """Q is too hopeful on the rollouts that it was fitted to, so its gaps are measured on others."""
         sums, by_level = self._gaps(rollouts, fresh.nonzero()[:, 0], generator)
         steps = float(by_level[:, 1] @ self._discounts.square()) / len(sums)
-        trust, error, start_variance = self._probe(generator)
+        trust, errors, start_variance = self._probe(generator)
+        error, mean_error = self._agreed(errors.square().mean().sqrt()), self._agreed(errors.abs().mean())
         noise = (start_variance + 2 * steps * error**2) / self._run.effective_count
-        noise += (tuned.LEANING_SHARE * self.model.approximation * steps * error) ** 2
+        noise += (self.model.leaning * steps * mean_error) ** 2
         variance = self._agreed(sums.var() * trust**2)
         if not math.isfinite(variance + noise):
             raise Unusable("its training overflowed")
@@ -200,10 +201,12 @@ class ImaginedCritic:
             sums, by_level = torch.cat([sums, again[0]]), by_level + again[1]
         gaps, survival = (self._run.total(by_level / len(sums)) / self._run.group.size).T
         deviation = self._agreed(trust * sums.std() / len(sums) ** 0.5)
-        return Simulation(gaps, survival, deviation, outside, trust, error, self.model.approximation)
+        return Simulation(
+            gaps, survival, deviation, outside, trust, error, self.model.approximation, self.model.leaning
+        )
 
-    def _probe(self, generator: torch.Generator) -> tuple[float, float, float]:
-        """On some logged steps: `Simulation.trust` and `error`, and the variance of V at the starts."""
+    def _probe(self, generator: torch.Generator) -> tuple[float, Tensor, float]:
+        """On some logged steps: `Simulation.trust`, the residuals less that share of the gaps, and V's variance."""
         world, data = self._world, self._world.sample.data
         rows = draw(world.shares * (data.continues | data.terminated).cpu(), min(len(data), _PROBED_STEPS), generator)
         steps = world.pairs(rows)
@@ -212,12 +215,13 @@ class ImaginedCritic:
         futures = self.state_values(steps.successors, steps.steps + 1, generator) * steps.continues
         residuals = steps.rewards + self._run.discount * futures - values
         # The next memory does not depend on the draw, so the logged one serves.
-        first, second = (self._outcomes(steps, self._forecast(steps, generator), generator)[0] - values for _ in range(2))
+        first, second = (
+            self._outcomes(steps, self._forecast(steps, generator), generator)[0] - values for _ in range(2)
+        )
         trust = (2 * first @ second / (first @ first + second @ second)).nan_to_num(1.0).clamp(0, 1)
-        error = (residuals - trust * first).square().mean().sqrt()
         starts = data.select(self._first_steps(256, generator))
         variance = self.state_values(starts.states, starts.steps, generator).var()
-        return self._agreed(trust), self._agreed(error), self._agreed(variance)
+        return self._agreed(trust), residuals - trust * first, self._agreed(variance)
 
     def _forecast(self, steps: Transitions, generator: torch.Generator) -> Forecast:
         forecast, given = self.model.step(steps, generator, self._draws), self.model.given

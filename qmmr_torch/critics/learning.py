@@ -156,7 +156,7 @@ class Learner:
         critic, drift = ImaginedCritic(world, actor, self.depth, own, recipe.effort), world.model.drift
         drifts = run.pooled and float(drift.sum()) > tuned.DRIFT_SHARE
         return Critics(
-            self.depth, sample, recipe, critic, world.rewards, (drift > 0.25 * drift.max()).cpu() if drifts else None
+            self.depth, sample, recipe, critic, world.rewards, (drift > 0.6 * drift.max()).cpu() if drifts else None
         )
 
     @cached_property

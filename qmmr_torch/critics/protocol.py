@@ -60,6 +60,7 @@ class Simulation:
         trust: the share of `Outlook.gaps` that is not the noise of the model's draws.
         error: the root mean square of r + γV(s′) − Q on real steps, less that share of the gaps.
         approximation: the share of that error which is the model's, as against noise.
+        leaning: the share of it that is taken to lean one way, where no weights would show that.
         optimism: by what factor errors on new steps are larger, if `Outlook.seen` cannot tell.
     """
 
@@ -69,7 +70,8 @@ class Simulation:
     outside: Outside
     trust: float
     error: float
-    approximation: float
+    approximation: float = 0.0
+    leaning: float = 0.0
     optimism: float = 1.0
 
 

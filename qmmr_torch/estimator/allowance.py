@@ -17,16 +17,16 @@ _ROUNDING = 1e-6  # of the range of returns
 
 def judged_by_critics(moments: Moments, trace: Trace) -> Critique:
     run, critics, ledger = moments.run, moments.critics, moments.finish()
-    errors, intended = ledger.weighted + moments.agreement() * ledger.pooled, moments.intended()
+    errors, intended = moments.errors(), moments.corrected()
     signs, optimism, opinions = [_ROUNDING * (run.value_range[1] - run.value_range[0])], 1.0, None
     if critics.lead:
         simulation, (counts, sizes, squares) = critics.lead.simulation, run.total(ledger.squares)
         new, seen = squares / counts
         optimism = simulation.optimism * float((new / seen).nan_to_num(1.0).clamp(1, 9).sqrt())
         typical, mean = (float((each.sum() / counts.sum()).nan_to_num(0.0)) for each in (squares, sizes))
-        disagreement = math.hypot(
-            tuned.CORRECTION_SHARE * _excess(run, errors), tuned.POOLED_SHARE * _excess(run, ledger.pooled)
-        )
+        least, most = tuned.CORRECTION_SHARES
+        share = least + (most - least) * simulation.approximation
+        disagreement = share * math.hypot(_excess(run, errors), _excess(run, ledger.pooled))
         unseen = _unseen(simulation, trace.discounts[: critics.depth], typical**0.5, mean) * optimism
         signs += [disagreement, simulation.deviation, unseen]
         start, correction = (_mean(run, each) for each in (ledger.starts, ledger.weighted))
@@ -49,7 +49,7 @@ def _unseen(simulation: Simulation, discounts: Tensor, typical: float, mean: flo
     # As many of the logged pairs count as outside. Their few residuals say little, and so those steps count half.
     usual = (1 - tuned.OUTSIDE_QUANTILE) * steps
     outside = max(usual, float(simulation.outside.unfamiliar @ discounts)) - usual * (1 - simulation.approximation / 2)
-    return max(tuned.OUTSIDE_SHARE * outside * typical, tuned.LEANING_SHARE * simulation.approximation * steps * mean)
+    return max(tuned.OUTSIDE_SHARE * outside * typical, simulation.leaning * steps * mean)
 
 
 def _mean(run: Levels, terms: Tensor) -> float:

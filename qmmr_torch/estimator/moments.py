@@ -6,8 +6,8 @@ The paper's moment of Q is mean(w_{h−1} · Q(s, π)). With it, the reweighted 
 
 A model knows two things that one level's weights do not, and each moves the next level's moment. Part of δ is the
 value network's own error, whose mean under the target is known from rollouts. And ratios that were fitted to all levels
-together are less noisy than w_h; they count only as far as they agree with it. What a level leaves unmatched is asked
-of the next.
+together are less noisy than w_h; they count only as far as they agree with it. The correction in turn counts only
+as far as it is more than noise. What a level leaves unmatched is asked of the next.
 """
 
 from dataclasses import dataclass, replace
@@ -35,7 +35,8 @@ class Ledger:
         weighted: [episodes], the sum of w · δ, without the value network's own error.
         pooled: [episodes], what the pooled ratios would add to that.
         corrections: [horizon], each level's mean of `weighted`.
-        totals: the mean of that own error in the rollouts, and under the weights; the reweighted reward.
+        totals: the mean of that own error in the rollouts, and under the weights; the reweighted reward; the mean
+            of the summed δ², which is the variance that even weights would leave.
         squares: [3, 2], the sums of 1, |δ| and δ² on pairs that the model was not, and was, trained on.
         fitted, residuals, shares: tables. The last is the sum of the pooled levels' discounts.
     """
@@ -61,7 +62,7 @@ class Moments:
         rows = int(run.group.gather(run.episodes.lengths.max()).max()) if run.pooled else len(run)
         tables = torch.zeros(2 + run.pooled, rows, len(run.episodes), dtype=torch.float32, device=run.device)
         starts, weighted, pooled = run.zeros(3, len(run.episodes))
-        sums = run.zeros(run.horizon), run.zeros(3), run.zeros(3, 2)
+        sums = run.zeros(run.horizon), run.zeros(4), run.zeros(3, 2)
         self.ledger = Ledger(starts, weighted, pooled, *sums, tables[0], tables[1], tables[-1])
         if self._lead:
             simulation, sizes = self._lead.simulation, run.zeros(0).new_tensor(run.sizes()[: critics.depth])
@@ -94,7 +95,7 @@ class Moments:
         if level.step:
             # Where Q hardly varies, no weights of a fair size can move its mean far.
             reach = tuned.MOST_TILT * spread * level.norm(previous[:, 0]) * min(level.share, 1.0) ** 0.5
-            owed = (self.intended() - self.ledger.totals[2]) / self.run.discount**level.step - moment
+            owed = (self.corrected(shrunk=True) - self.ledger.totals[2]) / self.run.discount**level.step - moment
             expected[:, 0] += (owed.clamp(-reach, reach) / mass).nan_to_num(0.0, 0.0, 0.0)
         assert self._method.choice is not None and isinstance(functions.features, Dense)
         # To the ridge system, a Q-function then has a coefficient of about 1 beside noise of the residuals' size.
@@ -113,11 +114,22 @@ class Moments:
                 table.div_(self.ledger.shares).nan_to_num_(0.0)
         return self.ledger
 
-    def intended(self) -> Tensor:
-        """The estimate that the levels so far stand for."""
-        ledger = self.ledger
-        sums = self.run.total(torch.stack([ledger.starts.sum(), ledger.weighted.sum(), ledger.pooled.sum()]))
-        return (sums[0] + sums[1] + self.agreement() * sums[2]) / self.run.count + ledger.totals[0]
+    def errors(self) -> Tensor:
+        """[episodes], whose mean is the correction of the critics by the real steps so far."""
+        return self.ledger.weighted + self.agreement() * self.ledger.pooled
+
+    def corrected(self, shrunk: bool = False) -> Tensor:
+        """The estimate that the levels so far stand for.
+
+        If `shrunk`, a model's correction counts only as far as it is more than the noise that uneven weights add to it.
+        """
+        ledger, errors, count = self.ledger, self.errors(), self.run.count
+        start, total, square = self.run.total(torch.stack([ledger.starts.sum(), errors.sum(), errors @ errors]))
+        if shrunk and self._lead:
+            noise = (square - total.square() / count).clamp(min=0)
+            signal = tuned.MODEL_DOUBT**2 * ledger.totals[3] * count + (total.square() - noise).clamp(min=0)
+            total = total * (signal / (signal + noise)).nan_to_num(1.0)
+        return (start + total) / count + ledger.totals[0]
 
     def agreement(self) -> Tensor:
         """The share of the pooled ratios' change that counts: nearly all, unless it is more than noise would make."""
@@ -152,8 +164,10 @@ class Moments:
             self._borrow(level, weights, residuals, outlook)
         terms = discount * (weights * residuals + handed)
         ledger.weighted.index_add_(0, owners, terms)
-        ledger.corrections[step], earned = level.mean(torch.stack([terms, discount * weights * level.rewards], 1))
-        ledger.totals[2] += earned
+        even = (discount * residuals).square() / max(level.share, 1.0) ** 2
+        means = level.mean(torch.stack([terms, discount * weights * level.rewards, even], 1))
+        ledger.corrections[step] = means[0]
+        ledger.totals[2:] += means[1:]
         if self._method.matches(level) and step < self.critics.depth:
             share = discount if run.pooled else 1.0
             add_to_table(ledger.fitted, level, share * values.logged[:, 0])

@@ -32,9 +32,10 @@ def reweight(
     arriving[run.slots(episodes, episodes * 0)] = starts
     for level in run:
         previous = arriving[level.slots]
-        functions = method.functions(level, previous)
-        if moments:
-            functions = moments.joined(level, functions, previous)
+        # A class with critics holds Q wherever the target goes, and so needs no focus on the last level's weights.
+        functions = (
+            moments.joined(level, method.functions(level), previous) if moments else method.functions(level, previous)
+        )
         problem = method.solver.pose(level, previous)
         solution = checkpoint.load(problem, functions.features) if checkpoint else None
         if solution is None:

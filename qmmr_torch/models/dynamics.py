@@ -140,6 +140,12 @@ class Dynamics:
         )
         self.approximation, self.unexplained = (run.total(summary.nan_to_num(0.0)) / run.group.size).tolist()
 
+    @property
+    def leaning(self) -> float:
+        """The share of its errors in value that is taken to lean one way: more for a rough fit, and none for noise."""
+        share, usual, most = tuned.LEANING
+        return share * self.approximation**2 * min((self.unexplained / usual) ** 0.25, most)
+
     def step(self, pairs: Pairs, generator: torch.Generator, draws: int = 1) -> Forecast:
         (means, logs, ending, logits), count = self._outputs(pairs), len(pairs)
         numbers = uniform(generator, means.device, (draws + 1) // 2, count, 1 + self._variables.count)

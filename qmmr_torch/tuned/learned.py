@@ -99,19 +99,21 @@ DRAWN_STEPS = 60_000
 RESPONSE_PENALTY, RESPONSE_PRIOR = 0.02, 100.0
 # Their change to the estimate counts half at this many of its standard errors, and hardly at all beyond.
 POOLED_REACH = 2.0
+# Before the real steps speak, a model's value is taken to be off by this many standard errors of even weights.
+MODEL_DOUBT = 2.0
 # A level is asked to move Q's mean by at most what this share of its weights' norm can. The rest waits for the next.
 MOST_TILT = 0.5
 
 # The interval: how much of each sign of error counts as a standard deviation
 
-# The weights' correction of the model, which they may have made only in part.
-CORRECTION_SHARE = 0.5
-# The change that the pooled ratios would make to that correction.
-POOLED_SHARE = 0.5
+# The weights' correction of the model, and the pooled ratios' change to it. They make nearly all of it where the
+# model's errors are mostly noise, and only a part where they are not.
+CORRECTION_SHARES = 0.15, 0.6
 # The model's typical error, once for each imagined step outside the logs, as if all leaned one way.
 OUTSIDE_SHARE = 1.0
-# At least this share of its errors that are not noise, over all the target's steps. The weights share some of its bias.
-LEANING_SHARE = 0.025
+# At least the first share of its errors that are not noise, over all the target's steps, if it leaves the second share
+# of the changes unexplained. That grows with the fourth root of what it leaves, by up to the last factor.
+LEANING = 0.13, 0.002, 1.5
 # An imagined pair is outside the logs if its leverage is above this quantile of the logged pairs'. The penalty is
 # small, since it is the directions in which the logs hardly vary that show a departure.
 OUTSIDE_QUANTILE, LEVERAGE_PENALTY = 0.995, 1e-3

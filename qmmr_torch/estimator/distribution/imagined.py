@@ -147,7 +147,7 @@ def from_model(sweep: Sweep, imagined: Imagined, warnings: list[str]) -> Draft:
         spreads.square() / count
         + (shares * mean.bias_deviation).square()
         + ((shares * mean.noise.standard_error).square() - noise.square()).clamp(min=0)
-        + tuned_mean.CORRECTION_SHARE**2 * (corrections.square() - own.square()).clamp(min=0)
+        + tuned_mean.CORRECTION_SHARES[1] ** 2 * (corrections.square() - own.square()).clamp(min=0)
     )
     shift = mean.bias_deviation if imagined.possible is None else 0.0
     # The model may know more than as many episodes of the target would show, but not of outcomes that were never met.
