@@ -22,21 +22,19 @@ def evaluate(episodes, policy, **settings):
 
 
 def test_a_class_of_one_unit_is_right_with_the_critic_and_wrong_without():
-    """The reward is far from linear, and the bounds give way to the range of returns."""
-
-    def swinging(count, right):
-        states, actions, _ = walk(count, 3, right)
-        states = states - 0.9 * states[:, :1]
-        return states[:, :-1], actions, states[:, 1:, 0] ** 2 + 3 * np.cos(2 * states[:, 1:, 0])
-
-    episodes, truth, tiny = flat(*swinging(1500, 0.5)), swinging(200_000, 0.9)[2].sum(1).mean(), qmmr.Neural(1, 0)
-    result = evaluate(episodes, leaning(0.9), discriminator=tiny, effort=1.0)
+    """The reward and the logging policy both depend on the distance from 0, which no linear term tells."""
+    random = np.random.default_rng(0)
+    states = random.normal(size=(1500, 3, 3))
+    squares = (states**2).sum(2)
+    actions = (random.random(squares.shape) < np.where(squares > 2.4, 0.8, 0.2)).astype(int)
+    episodes, truth, tiny = flat(states, actions, squares + actions), 3 * (3 + 0.9), qmmr.Neural(1, 0)
+    result = evaluate(episodes, leaning(0.9), discriminator=tiny)
     assert_near(result, truth, 0.4)
     assert result.bound >= result.tight_bound >= 3 * episodes.rewards.max() - result.estimate
     np.testing.assert_allclose(result.weights.mean(1), 1)
     plain = evaluate(episodes, leaning(0.9), discriminator=replace(tiny, value_network=False))
     assert (result.settings["model"], plain.settings["model"]) == ("network", None)
-    assert abs(plain.estimate - truth) > 0.6
+    assert abs(plain.estimate - truth) > 1
 
 
 def test_continuous_actions_with_and_without_noise():
