@@ -26,4 +26,5 @@ if __name__ == "__main__":
             axes.set(title=title, xlabel=across, yscale="log")
             axes.grid(alpha=0.3)
         row[0].legend()
+    rows[0, 0].set_ylim(1e-3, 1e2)  # a level that matches the mass alone has no loss
     figure.savefig(PICTURE, dpi=90)
