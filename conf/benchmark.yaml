@@ -35,6 +35,22 @@ variants:
     stationary: true
   untrained:
     discriminator: {_target_: qmmr_torch.Neural, trained_units: 0}
+  no_model:
+    discriminator: {_target_: qmmr_torch.benchmark.ablations.WithoutModel}
+  no_counts:
+    discriminator: {_target_: qmmr_torch.benchmark.ablations.WithoutCounts}
+  no_regression:
+    discriminator: {_target_: qmmr_torch.benchmark.ablations.WithoutRegression}
+  no_trees:
+    discriminator: {_target_: qmmr_torch.benchmark.ablations.WithoutTrees}
+  no_reward_network:
+    discriminator: {_target_: qmmr_torch.benchmark.ablations.WithoutRewardNetwork}
+  no_folds:
+    discriminator: {_target_: qmmr_torch.benchmark.ablations.WithoutFolds}
+  paper_moments:
+    discriminator: {_target_: qmmr_torch.benchmark.ablations.PaperMoments}
+  no_updates:
+    discriminator: {_target_: qmmr_torch.Neural, training_steps: 0}
   unfocused:
     discriminator: {_target_: qmmr_torch.benchmark.ablations.Unfocused}
   fixed_penalty:

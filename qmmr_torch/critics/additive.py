@@ -37,7 +37,11 @@ class _Term:
 
 
 class Additive:
-    """Fitted on construction. The terms and penalties come from all rows, and the coefficients from the other parts."""
+    """Fitted on construction. The terms and penalties come from all rows, and the coefficients from the other parts.
+
+    Attributes:
+        used: the columns of the inputs that it found to matter.
+    """
 
     def __init__(self, inputs: Tensor, columns: Columns, targets: Tensor, weights: Tensor, parts: Tensor) -> None:
         self._columns, self._center = columns, inputs.mean(0)
@@ -58,18 +62,23 @@ class Additive:
             if not found:
                 break
             self._terms += found
+        sizes = coefficients[: len(columns.numbers)].abs() * len(inputs) ** 0.5 / residuals.std()
+        self.used = {column for column, size in zip(columns.numbers, sizes.tolist(), strict=True) if size > 2}
+        self.used |= {column for term in self._terms if term.kind != "lines" for column in term.columns}
+        long = [term.kind == "code" and len(term.columns) > tuned.FEW_VALUES for term in self._terms]
+        self._short = torch.cat(
+            [roots.new_full(block.shape[1:], not each) for block, each in zip(blocks, long, strict=True)]
+        )
         grams = torch.stack([(rows.T @ rows).double() for part in range(PARTS) for rows in [design[parts == part]]])
         grams = grams.sum(0) - grams
         factors = cholesky(grams[:, :-1, :-1], penalties * tuned.ADDITIVE_PENALTY, torch.float32)[0]
         self._coefficients = torch.cholesky_solve(grams[:, :-1, -1:], factors)[..., 0].nan_to_num(0.0).float()
 
-    def __call__(self, inputs: Tensor, parts: Tensor) -> Tensor:
-        found = []
+    def __call__(self, inputs: Tensor, parts: Tensor, long_codes: bool = True) -> Tensor:
+        found, slopes = [], self._coefficients[:, :-1] * (1 if long_codes else self._short)
         for block, own in zip(inputs.split(_BLOCK_ROWS), parts.to(inputs.device).split(_BLOCK_ROWS), strict=True):
             design = torch.cat([self._block(block, term) for term in self._terms], 1)
-            found.append(
-                torch.addmm(self._coefficients[:, -1], design, self._coefficients[:, :-1].T).gather(1, own[:, None])
-            )
+            found.append(torch.addmm(self._coefficients[:, -1], design, slopes.T).gather(1, own[:, None]))
         return torch.cat(found)[:, 0]
 
     def _block(self, inputs: Tensor, term: _Term) -> Tensor:

@@ -35,7 +35,6 @@ class Recipe:
     stages: tuple[str, ...] = STAGES
     folds: int = tuned.FOLDS
     imagined_moments: bool = True
-    pooled_ratios: bool = True
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,12 @@
 """A critic by regression on real steps: the mean reward of a pair, or what a model's mean misses of it.
 
 Three learners run in turn, each on what the earlier ones leave unexplained on rows that they were not fitted to. One
-that explains nothing more is dropped.
+that explains nothing more is dropped. The first also tells the others which columns matter.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
-from itertools import accumulate, pairwise
+from itertools import accumulate, chain, pairwise
 
 import torch
 from torch import Tensor
@@ -22,7 +22,7 @@ from qmmr_torch.networks.folds import parts_of
 from qmmr_torch.networks.training import Objective, Plan, Trainer, signature_of
 from qmmr_torch.tuned import learned as tuned
 
-STAGES = ("additive", "network", "trees")
+STAGES = ("additive", "trees", "network")
 _MOST_BY_ACTION, _BLOCK_PAIRS = 8, 2**15
 
 _Stage = Callable[[Tensor, Pairs], Tensor]  # from the encoded actions and states of pairs
@@ -58,6 +58,7 @@ class Regression:
         self._left = self._left - self._mean
         self._stages: list[tuple[_Stage, Tensor]] = []
         self.kept: list[str] = []
+        self._first: tuple[Additive, float] | None = None  # with the unit of its targets
 
     @property
     def error(self) -> float:
@@ -69,7 +70,9 @@ class Regression:
         if len(self._pairs) < tuned.LEAST_REGRESSED or len(self._pairs.parts.unique()) < 8:
             return self
         inputs = self._inputs(self._pairs)
-        for name in stages:
+        queue = list(stages)
+        while queue:
+            name = queue.pop(0)
             if not (unit := self.error) > 1e-9 * abs(float(self._mean)):
                 break
             stage = getattr(self, f"_{name}")(inputs, (self._left / unit).float())
@@ -80,6 +83,8 @@ class Regression:
                 size = (products.sum() / (self._shares @ found.square())).clamp(max=1.5 * unit)
                 self._left, self.kept = self._left - size * found, [*self.kept, name]
                 self._stages.append((stage, size))
+                # Trees leave steps in what is smooth.
+                queue = ["additive", *queue] if name == "trees" and "additive" in stages else queue
             if not thorough and self.error**2 > (1 - tuned.STAGE_GAIN) * unit**2:
                 break
         return self
@@ -128,6 +133,7 @@ class Regression:
         )
         parts = self._pairs.parts.to(inputs.device)
         additive = Additive(inputs, columns, targets, self._weights.to(inputs.device), parts)
+        self._first = self._first or (additive, self.error)
         return lambda inputs, pairs: additive(inputs, pairs.parts)
 
     def _network(self, inputs: Tensor, targets: Tensor) -> _Stage:
@@ -144,6 +150,9 @@ class Regression:
             tuned.REWARD_SPARSITY / len(inputs) ** 0.5 * table[0].std(0),
             signature_of(inputs, targets),
         )
+        first = actions.width * bool(actions.listed)
+        places = [*range(actions.width, inputs.shape[1]), *range(first, actions.width)]
+        sparsity[[place for place, column in enumerate(places) if self._first and column in self._first[0].used]] *= 0.2
         objective = Objective(
             lambda rows: losses(rows).sum(), losses, self._weights, self._pairs.parts, signature, sparsity
         )
@@ -151,6 +160,23 @@ class Regression:
         return lambda inputs, pairs: network(inputs[:, actions.width :], pairs.actions[:, None], pairs.parts)[:, 0]
 
     def _trees(self, inputs: Tensor, targets: Tensor) -> _Stage:
-        width = self._sample.actions.width + len(self._sample.states.bins)
-        trees = Trees(inputs[:, :width], targets, self._weights, self._pairs.parts, self._folds)
-        return lambda inputs, pairs: trees(inputs[:, :width], pairs.parts)
+        """In place of the additive fit, but for its long codes. A tree finds an interaction only by its main effects."""
+        actions, states, first = self._sample.actions, self._sample.states, self._first
+        columns, factor = list(range(actions.width + len(states.bins))), 0.0
+        if first:
+            starts = accumulate(states.groups, initial=len(columns))
+            short = [
+                range(start, start + size)
+                for start, size in zip(starts, states.groups, strict=False)
+                if size <= tuned.FEW_VALUES
+            ]
+            columns = [each for each in chain(columns, *short) if each < actions.width or each in first[0].used]
+            factor = first[1] / self.error
+
+        def smooth(inputs: Tensor, pairs: Pairs) -> Tensor | float:
+            return first[0](inputs, pairs.parts, long_codes=False) * factor if first else 0.0
+
+        trees = Trees(
+            inputs[:, columns], targets + smooth(inputs, self._pairs), self._weights, self._pairs.parts, self._folds
+        )
+        return lambda inputs, pairs: trees(inputs[:, columns], pairs.parts) - smooth(inputs, pairs)

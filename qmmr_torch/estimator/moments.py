@@ -57,8 +57,8 @@ class Moments:
 
     def __init__(self, run: Levels, method: Method, critics: Critics, whole: bool = True) -> None:
         self.run, self.critics, self._method, lead = run, critics, method, critics.lead
-        self._lead = lead if whole else None
-        self.trust = lead.simulation.trust * critics.recipe.imagined_moments if lead and whole else 0.0
+        self._lead = lead if whole and critics.recipe.imagined_moments else None
+        self.trust = self._lead.simulation.trust if self._lead else 0.0
         rows = int(run.group.gather(run.episodes.lengths.max()).max()) if run.pooled else len(run)
         tables = torch.zeros(2 + run.pooled, rows, len(run.episodes), dtype=torch.float32, device=run.device)
         starts, weighted, pooled = run.zeros(3, len(run.episodes))
@@ -183,7 +183,7 @@ class Moments:
         ratios = level.weighted(outlook.ratios[:, None])[:, 0] * scale
         own, other, gaps = level.mean(torch.stack([weights.square(), ratios.square(), weights * outlook.gaps], 1))
         # Both stand for the target, so each counts inversely to its variance.
-        share = (own / (own + other)).nan_to_num(0.0) * self.critics.recipe.pooled_ratios
+        share = (own / (own + other)).nan_to_num(0.0)
         ledger.pooled.index_add_(0, level.episodes.to(level.device), discount * share * (ratios - weights) * residuals)
         ledger.totals[:2] += self.trust * torch.stack([simulation.gaps[step], discount * gaps])
         powers = discount * pad(torch.stack([residuals.abs(), residuals.square()]), (0, 0, 1, 0), value=1.0)

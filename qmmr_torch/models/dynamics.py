@@ -115,11 +115,21 @@ class Dynamics:
         (means, logs, ending, logits), goes_on = self._outputs(tested), tested.continues
         wanted, known, ended, _ = targets[rows].split([real, real, 1, 1], 1)
         errors = (wanted - means) * known
-        whole = errors / logs.exp()
+        # Predicted scales count as far as they tell the errors' sizes. Noise in them would widen every draw.
+        centered = (logs - (logs * known).sum(0) / known.sum(0)) * known
+        sizes = (errors.abs() + 0.05 * logs.exp()).log()
+        self._sway = ((centered * sizes).sum(0) / centered.square().sum(0)).nan_to_num(0.0).clamp(0, 1)
+        scales = (self._sway * logs).exp()
+        whole = errors / scales
+        widths = (
+            errors.square().sum(0) * known.sum(0) / (whole.square().sum(0) * (scales.square() * known).sum(0))
+        ).sqrt()
+        whole = whole * widths.nan_to_num(1.0).clamp(0.5, 1)
         # An entry in an exact bin has no error, and so takes that of an earlier row.
         places = torch.arange(len(rows), device=run.device)[:, None].expand(-1, real - 2)
         filled = whole[:, :-2].gather(0, (places * known[:, :-2].long()).cummax(0).values)
-        self._errors = filled[goes_on][:_KEPT_ERRORS].clamp(-8, 8)
+        self._errors = filled[goes_on][:_KEPT_ERRORS]
+        self._errors = self._errors.clamp(-8 * self._errors.std(0), 8 * self._errors.std(0))
         self._errors = self._errors - self._errors.mean(0)
         # The rewards' errors are not cut: a rare large loss is what a return's lower tail is made of.
         self._reward_errors = whole[goes_on][:_KEPT_ERRORS, -2], whole[tested.terminated][:_KEPT_ERRORS, -1]
@@ -148,6 +158,7 @@ class Dynamics:
 
     def step(self, pairs: Pairs, generator: torch.Generator, draws: int = 1) -> Forecast:
         (means, logs, ending, logits), count = self._outputs(pairs), len(pairs)
+        logs = logs * self._sway
         numbers = uniform(generator, means.device, (draws + 1) // 2, count, 1 + self._variables.count)
         errors = self._errors[(numbers[..., 0] * len(self._errors)).long()] * (logs[:, :-2].exp() * self._noise)
         noise = self._reward_noise(numbers[0, :, 0], logs) if draws == 1 else None

@@ -76,7 +76,7 @@ STAGE_GAIN = 0.05
 ADDITIVE_PENALTY = 0.3
 # The network's updates for each √step, and its penalty on each input's weights, over √steps.
 REWARD_NETWORK, REWARD_UPDATES, REWARD_SPARSITY = (48, 2, 256, 0, 0.02), 4.0, 0.7
-TREES = {"max_iter": 150, "learning_rate": 0.12, "max_leaf_nodes": 8, "max_bins": 63, "n_iter_no_change": 8}
+TREES = {"max_iter": 80, "learning_rate": 0.2, "max_leaf_nodes": 8, "max_bins": 127, "n_iter_no_change": 5}
 
 # The target in the model
 
