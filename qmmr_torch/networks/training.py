@@ -74,6 +74,7 @@ class Trainer:
     store: Store = field(default_factory=Store)
     observers: Sequence[Observer] = ()
     policy: str | None = None
+    earlier: int = 0  # the updates of a trial before, so that the reported curve goes on from those
 
     def train(self, name: str, networks: Sequence[Trainable], objective: Objective, plan: Plan) -> Tensor:
         """Train in place, or take up what the store has. Returns each check's held-out scores, [checks, S]."""
@@ -96,7 +97,7 @@ class Trainer:
             seen, scores = self._check(name, objective, apart, plan)
             state.judge(scores, keep_last=objective.renew is not None)
             for observer in self.observers:
-                observer.training(TrainingReport(name, self.policy, last, plan.updates, seen, scores[:, 0].mean()))
+                observer.training(TrainingReport(name, self.policy, self.earlier + last, self.earlier + plan.updates, seen, scores[:, 0].mean()))
             if self.store.folder and check + 1 < plan.checks and self._agreed(time.monotonic() - saved_at):
                 self.store.put(key, state.arrays(whole=True) | {"signature": signature}, keep=False)
                 saved_at = time.monotonic()
