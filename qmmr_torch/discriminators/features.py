@@ -72,7 +72,8 @@ class Features(ABC):
         """k / n, with each pair counted by its emphasis."""
         if self.emphasis is not None:
             return self.level.mean(self.emphasis).clamp(min=torch.finfo(torch.float32).tiny)
-        return max(self.level.group.count(self.rows), 1) / self.level.count
+        rows = self.level.size if self._pairs is None else self.level.group.count(self.rows)
+        return max(rows, 1) / self.level.count
 
     @property
     def mean(self) -> Tensor:
