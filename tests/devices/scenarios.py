@@ -218,7 +218,12 @@ SCENARIOS = {
     "trained: pixels": coded_pixels,
     "trained: stored fit": stored_fit,
     "counts": partial(with_a_critic, "counts", cells(300)),
-    "return_range": on(WALK, return_range=(-9, 0.5)),
+    "return_range": on(
+        replace(WALK, rewards=WALK.rewards * 0 + 1),
+        discriminator=qmmr.Linear(lambda s, a: s),
+        solver=EXACT,
+        return_range=(1.9, 2),
+    ),
     "trained: risk": partial(risk, walk_logs(260, 2)),
     "risk by counts": partial(risk, cells(300)),
     "sampled actions": on(REGULATOR, lambda states: Normal(-0.6 * states, torch.tensor([0.5]))),

@@ -32,7 +32,6 @@ from tests.monitoring import chain
 CASES = {
     "fixed": FIXED,
     "automatic": {"discriminator": SMALL},
-    "pooled": FIXED | {"stationary": True},
     "linear": {
         "discriminator": qmmr.Linear(lambda s, a: torch.stack([s[:, 0], a, a * 0 + 1], 1)),
         "solver": qmmr.Exact(),

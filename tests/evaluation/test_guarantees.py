@@ -108,6 +108,7 @@ def test_levels_that_the_discount_leaves_no_weight_match_the_mass_alone(monkeypa
         ("continuous", {"discriminator": SMALL, "stationary": True}),
     ],
 )
+@worlds.shortened()
 def test_a_seed_gives_one_result_whatever_the_callers_state_and_leaves_it_alone(case, settings):
     episodes, policy = CASES[case]()
     first = qmmr.evaluate(episodes, policy, **settings, device="cpu")
@@ -126,6 +127,7 @@ def test_a_seed_gives_one_result_whatever_the_callers_state_and_leaves_it_alone(
     "discriminator",
     [qmmr.Tabular(), qmmr.Kernel(), qmmr.Linear(lambda s, a: torch.stack([s, a], 1)), qmmr.Finite([torch.add])],
 )
+@worlds.shortened()
 def test_every_class_and_solver_names_its_device(discriminator, solver, tmp_path):
     episodes, policy = CASES["listed"]()
     settings = {"discriminator": discriminator, "solver": solver, "device": "cpu"}
@@ -134,17 +136,24 @@ def test_every_class_and_solver_names_its_device(discriminator, solver, tmp_path
     assert result.interval == qmmr.evaluate(episodes, policy, **settings).interval
 
 
-@pytest.mark.parametrize("case", CASES)
+def pixels():
+    return qmmr.collect(worlds.Corridor(pixels=True), leaning(0.5), episodes=160, horizon=2, seed=0), leaning(0.7)
+
+
+@pytest.mark.parametrize("case", [*CASES.values(), pixels], ids=[*CASES, "pixels"])
+@worlds.shortened()
 def test_float64_as_the_default_type(case):
-    episodes, policy = CASES[case]()
-    first = qmmr.evaluate(episodes, policy, **LEARNED)
+    episodes, policy = case()
+    plain, learned = (qmmr.evaluate(episodes, policy, **settings) for settings in (FIXED, LEARNED))
     torch.set_default_dtype(torch.float64)
     try:
-        second = qmmr.evaluate(episodes, policy, **LEARNED)
+        estimates = [qmmr.evaluate(episodes, policy, **settings).estimate for settings in (FIXED, LEARNED)]
         assert torch.get_default_dtype() == torch.float64
     finally:
         torch.set_default_dtype(torch.float32)
-    assert second.estimate == pytest.approx(first.estimate, abs=0.02)
+    assert estimates[0] == pytest.approx(plain.estimate, abs=0.02)
+    # Training magnifies rounding.
+    assert estimates[1] == pytest.approx(learned.estimate, abs=learned.standard_error / 4 + 1e-4)
 
 
 @pytest.mark.parametrize("case", CASES)

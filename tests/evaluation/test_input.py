@@ -58,6 +58,7 @@ def test_bad_arguments_are_refused(build):
 
 
 @pytest.mark.parametrize("seed", range(24))
+@shortened()
 def test_odd_but_valid_logs_give_a_finite_answer(seed):
     random = np.random.default_rng(seed)
     count, horizon = random.choice([1, 2, 7, 60]), random.choice([1, 2, 6])

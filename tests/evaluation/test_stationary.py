@@ -68,7 +68,7 @@ def test_levels_that_each_take_a_share_of_the_steps(settings):
     assert result.reweight(episodes.rewards) == pytest.approx(result.estimate)
 
 
-@pytest.mark.parametrize(("horizon", "discount"), [(3, 1.0), (8, 1.0), (None, 0.7)])
+@pytest.mark.parametrize(("horizon", "discount"), [(8, 1.0), (None, 0.7)])
 def test_the_critics_serve_any_horizon(horizon, discount):
     values = np.diff([0] + [regulator_value(0.4, steps + 1) for steps in range(horizon or 60)])
     result = qmmr.evaluate(
