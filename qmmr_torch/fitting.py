@@ -22,8 +22,8 @@ from qmmr_torch.results.pairing import rank
 from qmmr_torch.results.result import Comparison, Result
 
 # What was learned depends on the first. The others may change when a fit is loaded, but not from policy to policy.
-_LEARNED_WITH = ("horizon", "discount", "reward_range", "stationary", "history", "effort", "seed")
-_FIXED = (*_LEARNED_WITH, "discriminator", "device", "distributed")
+LEARNED_WITH = ("horizon", "discount", "reward_range", "stationary", "history", "effort", "seed")
+_FIXED = (*LEARNED_WITH, "discriminator", "device", "distributed")
 
 
 def fit(episodes: Episodes, **options: Any) -> "Fitted":
@@ -92,9 +92,9 @@ class Fitted:
         Raises:
             InputError: if the episodes are others, the folder holds no fit, or an option that it depends on differs.
         """
-        replaced = {name: value for name, value in options.items() if name not in _LEARNED_WITH}
+        replaced = {name: value for name, value in options.items() if name not in LEARNED_WITH}
         stored, networks = load_fit(folder, episodes, replaced)
-        _refuse_changes(stored, options, _LEARNED_WITH)
+        _refuse_changes(stored, options, LEARNED_WITH)
         fitted = Fitted(episodes, Request(**stored | options))
         fitted._workspace.networks.update(networks)
         return fitted

@@ -13,10 +13,7 @@ from qmmr_torch.cli.processes import Processes
 from qmmr_torch.data.episodes import Episodes
 from qmmr_torch.errors import InputError
 from qmmr_torch.estimator.request import Request
-from qmmr_torch.fitting import Fitted
-
-# A command must agree with the fit on these. Its own discriminator serves: a network is known by what it learned from.
-_AGREED = ("horizon", "discount", "reward_range", "stationary", "history", "effort", "seed")
+from qmmr_torch.fitting import LEARNED_WITH, Fitted
 
 
 @contextmanager
@@ -59,9 +56,10 @@ def _saved(folder: Path) -> bool:
 
 
 def _loaded(folder: Path, episodes: Episodes, options: dict[str, Any]) -> Fitted:
-    fitted = Fitted.load(folder, episodes, **{name: each for name, each in options.items() if name not in _AGREED})
+    """`Fitted.load` would refuse other settings too, but could not give the overrides that agree with the fit."""
+    fitted = Fitted.load(folder, episodes, **{name: each for name, each in options.items() if name not in LEARNED_WITH})
     saved = {name: tuple(each) if isinstance(each, list) else each for name, each in fitted.options.items()}
-    if changed := [name for name in _AGREED if saved[name] != options[name]]:
+    if changed := [name for name in LEARNED_WITH if saved[name] != options[name]]:
         words = " ".join(override(name, saved[name]) for name in changed)
         raise InputError(
             f"The fit in {folder} was made with {words}. Pass that too, or give each fit a folder of its own, as in "
