@@ -30,7 +30,7 @@ def fit_dynamics(sample: Sample, trainer: Trainer, effort: float, folds: int, gi
     timed = not pooled and float(trial.drift.sum()) > tuned.TIMED_SHARE
     precise = trial.approximation > tuned.PRECISE[0] or trial.unexplained < tuned.PRECISE[1]
     if precise and size > tuned.LARGE_SIZE / 3:
-        plan, sparsity = _large(min(size / tuned.LARGE_SIZE, 1.0) ** 4 * effort), 0.0
+        plan, sparsity = _large(min(size / tuned.LARGE_SIZE, 1.0) ** 4 * effort, folds), 0.0
     else:
         updates = min(tuned.MODEL_UPDATES * size * (1 + precise), tuned.MOST_UPDATES) * effort
         plan, sparsity = _small(max(updates, small.updates), folds), tuned.MODEL_SPARSITY * (not precise)
@@ -41,19 +41,16 @@ def fit_dynamics(sample: Sample, trainer: Trainer, effort: float, folds: int, gi
 
 
 def _small(updates: float, folds: int) -> Plan:
-    """Where the errors are mostly noise, every step is worth having both for training and for judging."""
     return Plan(*tuned.SMALL_MODEL, round(updates), tuned.MODEL_RATE, tuned.MODEL_DECAY, folds)
 
 
-def _large(budget: float) -> Plan:
-    """Where they are not, one larger network gains more than folds do. A `budget` of 1 is for the largest logs."""
+def _large(budget: float, folds: int) -> Plan:
+    """For errors that more capacity shrinks. A `budget` of 1 is that of the largest logs."""
     width, depth, batch, updates = tuned.LARGE_MODEL
-    scale = min(max(budget**0.25, 0.45), 2.0)
+    scale = min(max(budget**0.25, 0.5), 2.0)
     cost = (scale**2 + tuned.UPDATE_OVERHEAD) / (1 + tuned.UPDATE_OVERHEAD)
-    rate = min(tuned.MODEL_RATE, tuned.LARGE_RATE / scale)
-    return Plan(
-        16 * round(width * scale / 16), depth, batch, max(round(updates * budget / cost), 600), rate, tuned.MODEL_DECAY
-    )
+    updates, rate = max(round(updates * budget / cost), 600), min(tuned.MODEL_RATE, tuned.LARGE_RATE / scale)
+    return Plan(16 * round(width * scale / 16), depth, batch, updates, rate, tuned.MODEL_DECAY, min(folds, 3))
 
 
 def _last_step(sample: Sample) -> Tensor:

@@ -42,11 +42,11 @@ MODEL_UPDATES, MOST_UPDATES = 1.0, 1000
 # Dynamics are precise if over this share of the trial's errors is not noise, or it leaves under this share unexplained.
 PRECISE = 0.3, 0.2
 # Precise dynamics of this size get the large model in full. Its time falls as the fourth power of a smaller size.
-LARGE_SIZE, LARGE_MODEL = 1400.0, (176, 4, 512, 6000)
+LARGE_SIZE, LARGE_MODEL = 1400.0, (128, 4, 256, 6000)
 # What an update costs beside its products, as a share of those in the large model.
-UPDATE_OVERHEAD = 0.2
+UPDATE_OVERHEAD = 0.25
 # Larger rates fit smooth dynamics faster, but diverge on contacts, and sooner in a wider network.
-MODEL_RATE, LARGE_RATE, MODEL_DECAY = 0.02, 0.008, 0.03
+MODEL_RATE, LARGE_RATE, MODEL_DECAY = 0.02, 0.009, 0.03
 # The penalty on each input's weights, over √steps. It keeps columns of noise out.
 MODEL_SPARSITY = 1.0
 # The factor on the loss of the chance of ending. Endings are rare, and a blurred edge ends imagined episodes too soon.
@@ -113,7 +113,7 @@ CORRECTION_SHARES = 0.15, 0.6
 OUTSIDE_SHARE = 1.0
 # At least the first share of its errors that are not noise, over all the target's steps, if it leaves the second share
 # of the changes unexplained. That grows with the fourth root of what it leaves, by up to the last factor.
-LEANING = 0.13, 0.002, 1.5
+LEANING = 0.11, 0.004, 1.3
 # An imagined pair is outside the logs if its leverage is above this quantile of the logged pairs'. The penalty is
 # small, since it is the directions in which the logs hardly vary that show a departure.
 OUTSIDE_QUANTILE, LEVERAGE_PENALTY = 0.995, 1e-3
