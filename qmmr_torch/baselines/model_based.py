@@ -21,7 +21,7 @@ def model_based(problem: Problem) -> Estimate:
     episodes, target = problem.episodes, problem.target
     rewards = float(episodes.rewards.min()), float(episodes.rewards.max())
     placed = {"group": Group(problem.device), "streams": Streams(problem.seed)}
-    run = Levels(episodes, [target], problem.horizon, problem.discount, rewards, **placed)  # type: ignore[arg-type]
+    run = Levels(episodes, target, problem.horizon, problem.discount, rewards, **placed)  # type: ignore[arg-type]
     with torch.inference_mode(False), torch.no_grad():
         learner = problem.shared.setdefault(f"learner for {target.action_space}", Learner(run, Recipe(), None))
         try:

@@ -14,10 +14,14 @@ MOST_SHARE = 0.5  # of the standard deviation of the logged returns
 
 def check(case: Case) -> Iterator[str]:
     opinions, run = case.opinions, case.run
-    if opinions is None or opinions.disagreement <= MOST_DEVIATIONS * case.noise.standard_error + case.rounding:
+    if opinions is None:
+        return
+    # Each of the two lies half their distance from the middle, whatever share of it the interval allows for.
+    apart = max(opinions.disagreement, abs(case.estimate - opinions.model_value) / 2)
+    if apart <= MOST_DEVIATIONS * case.noise.standard_error + case.rounding:
         return
     spread = Noise.over(run, logged_returns(run)[0]).standard_error * run.count**0.5
-    if not opinions.disagreement <= MOST_SHARE * spread:
+    if not apart <= MOST_SHARE * spread:
         plain = (
             "" if opinions.plain_value is None else f", the weights with no imagined steps {opinions.plain_value:.4g}"
         )

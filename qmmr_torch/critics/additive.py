@@ -130,7 +130,7 @@ class _Search:
         self._bent = [column for column in columns.numbers if distinct[column] > 2]
         values, own = inputs[:, self._bent].T.contiguous(), knots[:, self._bent].T.contiguous()
         ranks = (torch.searchsorted(own, values) + torch.searchsorted(own, values, right=True)).T / (2 * len(knots))
-        waves = (ranks[:, :, None] * torch.arange(1, _WAVES + 1, device=device) * math.pi).cos().flatten(1)
+        waves = (ranks[:, :, None] * torch.arange(1, _WAVES + 1, device=device) * math.pi).cos().flatten(1).float()
         self._waves = waves - waves.mean(0)
         self._factors = [
             *columns.numbers,

@@ -161,7 +161,7 @@ def _with_states(run: Levels, codes: Tensor, kept: list[bool]) -> Levels:
             logs.reading, columns=tuple(each for each in logs.reading.columns if each.role != "observation")
         ),
     )
-    return replace(run, episodes=episodes, targets=[_ByRow(run.target, logs)], shared={}, _kept={})
+    return replace(run, episodes=episodes, target=_ByRow(run.target, logs), shared={}, _kept={})
 
 
 class _ByRow(Target):

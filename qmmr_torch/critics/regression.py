@@ -160,7 +160,7 @@ class Regression:
         return lambda inputs, pairs: network(inputs[:, actions.width :], pairs.actions[:, None], pairs.parts)[:, 0]
 
     def _trees(self, inputs: Tensor, targets: Tensor) -> _Stage:
-        """In place of the additive fit, but for its long codes. A tree finds an interaction only by its main effects."""
+        """In place of the additive fit, but for its long codes: trees find interactions by their main effects."""
         actions, states, first = self._sample.actions, self._sample.states, self._first
         columns, factor = list(range(actions.width + len(states.bins))), 0.0
         if first:

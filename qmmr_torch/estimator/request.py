@@ -125,7 +125,7 @@ class Request:
         horizon, rewards = self._horizon(episodes, group), self._reward_range(episodes, group)
         self._check_return_range(episodes, horizon, group)
         first = int(group.gather(torch.tensor(len(episodes), device="cpu"))[: group.rank].sum())
-        data, placed = (episodes, [target], horizon, float(self.discount), rewards), Streams(int(self.seed), first)
+        data, placed = (episodes, target, horizon, float(self.discount), rewards), Streams(int(self.seed), first)
         if not self.stationary:
             run = Levels(*data, group=group, streams=placed)
         else:

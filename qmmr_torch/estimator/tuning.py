@@ -77,6 +77,8 @@ def tune(
         if focused
         else tuned.NOISE_FACTOR / (count * _efficiency(first))
     )
+    if focused and critics and critics.lead:
+        penalty *= 1 + tuned.MODEL_FACTOR * critics.lead.simulation.approximation**2
     scales = discriminator.smoothed(first, logs[:-1]) if focused else logs[:-1]
     matched = matched_levels(run)
     return method.with_choice(

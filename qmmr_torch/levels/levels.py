@@ -59,10 +59,6 @@ class Level(_Placed):
     cache: dict[Any, Any] = field(default_factory=dict)
 
     @property
-    def mixes(self) -> list[ActionMix]:
-        return [self.mix]
-
-    @property
     def episodes(self) -> Tensor:
         """[k], each logged pair's episode."""
         return self.owners[: len(self.actions)]
@@ -122,7 +118,7 @@ class Levels(_Placed):
     """One run's data. Levels are read and moved to the device when asked for, and kept only while they are small."""
 
     episodes: Episodes
-    targets: list[Target]  # of one
+    target: Target
     horizon: int
     discount: float
     reward_range: tuple[float, float]
@@ -222,10 +218,6 @@ class Levels(_Placed):
     @property
     def seed(self) -> int:
         return self.streams.seed
-
-    @property
-    def target(self) -> Target:
-        return self.targets[0]
 
     @property
     def action_space(self) -> Space:

@@ -37,7 +37,9 @@ def fit_dynamics(sample: Sample, trainer: Trainer, effort: float, folds: int, gi
         if not timed and plan.updates < 1.5 * small.updates:
             return trial
     seen = torch.cat([last, clock(len(last), tuned.MODEL_CLOCK, last.device)], 1) if timed else plain
-    return Dynamics(sample, successors, seen, plan, TIMED_NETWORK if timed else NETWORK).fit(replace(trainer, earlier=small.updates), sparsity)
+    return Dynamics(sample, successors, seen, plan, TIMED_NETWORK if timed else NETWORK).fit(
+        replace(trainer, earlier=small.updates), sparsity
+    )
 
 
 def _small(updates: float, folds: int) -> Plan:

@@ -97,7 +97,11 @@ class Trainer:
             seen, scores = self._check(name, objective, apart, plan)
             state.judge(scores, keep_last=objective.renew is not None)
             for observer in self.observers:
-                observer.training(TrainingReport(name, self.policy, self.earlier + last, self.earlier + plan.updates, seen, scores[:, 0].mean()))
+                observer.training(
+                    TrainingReport(
+                        name, self.policy, self.earlier + last, self.earlier + plan.updates, seen, scores[:, 0].mean()
+                    )
+                )
             if self.store.folder and check + 1 < plan.checks and self._agreed(time.monotonic() - saved_at):
                 self.store.put(key, state.arrays(whole=True) | {"signature": signature}, keep=False)
                 saved_at = time.monotonic()

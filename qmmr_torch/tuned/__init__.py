@@ -80,6 +80,9 @@ NOISE_FACTOR = 0.25
 FOCUS_GAIN, COMPARED_SIZES = 1.4, (0.25, 1.5)
 # The factor on the likelihood's penalty, which takes residuals to be independent, as approximation errors are not.
 FOCUS_FACTOR = 10.0
+# It is larger by this many times again beside a model of precise dynamics, which holds Q far better than units can.
+# Matching them closely would only make the weights grow from level to level.
+MODEL_FACTOR = 8.0
 # Approximation error averages out like noise over about this many pairs, and no further.
 APPROXIMATION_PAIRS = 1000
 # What a focused run takes off the logarithm of each input's frequency: a smoother fit overshoots less beside cliffs.

@@ -78,7 +78,7 @@ def _steps(sweep: Sweep, episodes: Episodes, columns: list[Entry]) -> tuple[Step
     states, parts, places = sum(sizes[step] for step in chosen), [], []
     for step in chosen:
         level, solved = run[step], sweep.trace.levels[step]
-        mix, pairs, size = level.mixes[0], len(level.actions), run.action_space.size
+        mix, pairs, size = level.mix, len(level.actions), run.action_space.size
         own = (run.keys(level.owners, step * run.pooled) < room / states).nonzero()[:, 0]
         tables = [each[level.steps[:pairs], level.episodes].to(run.wide) for each in (sweep.fitted, sweep.residuals)]
         weights, taken = solved.weights, kinds.places(level.actions.reshape(pairs, size))[:, None].to(run.wide)
