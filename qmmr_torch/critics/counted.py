@@ -83,7 +83,11 @@ class CountedCritic:
         pairs = Pairs.of(level)
         (states, found), actions = self.model.look_up(pairs.states), self.model.space.index(pairs.actions)
         futures, ratios = self._futures[level.step][states, actions], self._ratios[states, actions] * found
-        return Outlook(torch.zeros_like(futures), futures, ratios, torch.zeros_like(pairs.parts, dtype=torch.bool))
+        return Outlook(torch.zeros_like(futures), futures, ratios)
+
+    def restarted(self, starts: Tensor) -> Simulation:
+        """Q has no gaps to measure."""
+        return self.simulation
 
     def state_values(self, states: Tensor, levels: Tensor, generator: torch.Generator) -> Tensor:
         (numbers, found), levels = self.model.look_up(states), levels.clamp(max=self._depth)

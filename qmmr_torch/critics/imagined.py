@@ -102,7 +102,21 @@ class ImaginedCritic:
             outcomes = values.logged[:, 0]
             futures = (outcomes - level.rewards) / run.discount
         ratios = self._ratios(self.model.hidden(pairs), self._chances(pairs, generator))
-        return Outlook(outcomes - values.logged[:, 0], futures, ratios, self.model.trained_on(pairs.parts))
+        return Outlook(outcomes - values.logged[:, 0], futures, ratios)
+
+    def restarted(self, starts: Tensor) -> Simulation:
+        sample, generator = self._world.sample, self._run.generator("restarted")
+        factors = sample.gathered((starts / self._run.start_weights())[:, 0].nan_to_num(0.0).cpu()[sample.owners])
+        if not bool(factors[(sample.data.steps == 0).cpu()].any()):
+            return replace(self.simulation, trust=0.0)
+        # As many rollouts for each episode as the whole logs got.
+        count = max(int(self._rollouts / float(factors.max())), tuned.LEAST_ROLLOUTS)
+        try:
+            found = self._fresh(self._first_steps(count, generator, factors), generator)
+        except InputError:
+            return replace(self.simulation, trust=0.0)
+        gaps, survival, deviation = self._summary(*found, self.simulation.trust)
+        return replace(self.simulation, gaps=gaps, survival=survival, deviation=deviation)
 
     def state_values(self, states: Tensor, levels: Tensor, generator: torch.Generator) -> Tensor:
         values = states.new_zeros(len(states))
@@ -143,9 +157,20 @@ class ImaginedCritic:
         ends = (levels + 3).clamp(max=self._depth).where(order >= firsts + count, self._depth)
         return Starts(pairs.states, pairs.actions, levels, ends, order >= firsts)
 
-    def _first_steps(self, count: int, generator: torch.Generator) -> Tensor:
+    def _first_steps(self, count: int, generator: torch.Generator, factors: Tensor | float = 1.0) -> Tensor:
         sample = self._world.sample
-        return draw(sample.weights * (sample.data.steps == 0).cpu(), count, generator)
+        return draw(sample.weights * factors * (sample.data.steps == 0).cpu(), count, generator)
+
+    def _fresh(self, rows: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """`_gaps` of new rollouts from these first steps."""
+        starts = Starts.at_the_start(self._world.sample.data.select(rows), self._depth)
+        rollouts = roll_out(self.model, self.actor, starts, generator, self._pair)
+        return self._gaps(rollouts, torch.arange(len(rollouts.owners), device="cpu"), generator)
+
+    def _summary(self, sums: Tensor, by_level: Tensor, trust: float) -> tuple[Tensor, Tensor, float]:
+        """The first three fields of a `Simulation`."""
+        gaps, survival = (self._run.total(by_level / len(sums)) / self._run.group.size).T
+        return gaps, survival, self._agreed(trust * sums.std() / len(sums) ** 0.5)
 
     def _drawn(self, pairs: Pairs, generator: torch.Generator, level: int) -> tuple[Tensor, Tensor]:
         forecast = self.model.step(pairs, generator, self._draws)
@@ -193,17 +218,10 @@ class ImaginedCritic:
         )
         more = int(min(variance / max(tuned.ROLLOUT_PRECISION**2 * noise, 1e-200), most)) - len(sums)
         if more > len(sums) // 2:
-            starts = Starts.at_the_start(
-                self._world.sample.data.select(self._first_steps(more, generator)), self._depth
-            )
-            rollouts = roll_out(self.model, self.actor, starts, generator, self._pair)
-            again = self._gaps(rollouts, torch.arange(len(rollouts.owners), device="cpu"), generator)
+            again = self._fresh(self._first_steps(more, generator), generator)
             sums, by_level = torch.cat([sums, again[0]]), by_level + again[1]
-        gaps, survival = (self._run.total(by_level / len(sums)) / self._run.group.size).T
-        deviation = self._agreed(trust * sums.std() / len(sums) ** 0.5)
-        return Simulation(
-            gaps, survival, deviation, outside, trust, error, self.model.approximation, self.model.leaning
-        )
+        self._rollouts, doubts = len(sums), (error, self.model.approximation, self.model.leaning)
+        return Simulation(*self._summary(sums, by_level, trust), outside, trust, *doubts)
 
     def _probe(self, generator: torch.Generator) -> tuple[float, Tensor, float]:
         """On some logged steps: `Simulation.trust`, the residuals less that share of the gaps, and V's variance."""

@@ -30,13 +30,11 @@ class Outlook:
         gaps: its mean of r + γV(s′) less Q, which is the value network's own error.
         futures: its mean of V(s′), if the episode goes on.
         ratios: how much more often the target meets such a pair than the logs do, over all levels together.
-        seen: whether the model was trained on the pair.
     """
 
     gaps: Tensor
     futures: Tensor
     ratios: Tensor
-    seen: Tensor
 
 
 @dataclass(frozen=True)
@@ -61,7 +59,7 @@ class Simulation:
         error: the root mean square of r + γV(s′) − Q on real steps, less that share of the gaps.
         approximation: the share of that error which is the model's, as against noise.
         leaning: the share of it that is taken to lean one way, where no weights would show that.
-        optimism: by what factor errors on new steps are larger, if `Outlook.seen` cannot tell.
+        optimism: by what factor errors on new steps are larger, for a model that judges its own.
     """
 
     gaps: Tensor
@@ -92,6 +90,9 @@ class ModelCritic(Protocol):
 
     def outlook(self, level: Level, values: Values) -> Outlook:
         """`values` are those of `at`."""
+
+    def restarted(self, starts: Tensor) -> Simulation:
+        """For other start weights [episodes, 1], such as a group's."""
 
     def state_values(self, states: Tensor, levels: Tensor, generator: torch.Generator) -> Tensor:
         """[B], V at flat states that need not be logged ones."""

@@ -19,11 +19,9 @@ def judged_by_critics(moments: Moments, trace: Trace) -> Critique:
     run, critics, ledger = moments.run, moments.critics, moments.finish()
     errors, intended = moments.errors(), moments.corrected()
     signs, optimism, opinions = [_ROUNDING * (run.value_range[1] - run.value_range[0])], 1.0, None
-    if critics.lead:
-        simulation, (counts, sizes, squares) = critics.lead.simulation, run.total(ledger.squares)
-        new, seen = squares / counts
-        optimism = simulation.optimism * float((new / seen).nan_to_num(1.0).clamp(1, 9).sqrt())
-        typical, mean = (float((each.sum() / counts.sum()).nan_to_num(0.0)) for each in (squares, sizes))
+    if critics.lead and (simulation := moments.simulation):
+        optimism, (counts, sizes, squares) = simulation.optimism, run.total(ledger.squares)
+        typical, mean = (float((each / counts).nan_to_num(0.0)) for each in (squares, sizes))
         least, most = tuned.CORRECTION_SHARES
         share = least + (most - least) * simulation.approximation
         disagreement = share * math.hypot(_excess(run, errors), _excess(run, ledger.pooled))

@@ -14,7 +14,6 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from qmmr_torch.critics.learning import Critics
 from qmmr_torch.critics.protocol import Outlook, Values
@@ -37,7 +36,7 @@ class Ledger:
         corrections: [horizon], each level's mean of `weighted`.
         totals: the mean of that own error in the rollouts, and under the weights; the reweighted reward; the mean
             of the summed δ², which is the variance that even weights would leave.
-        squares: [3, 2], the sums of 1, |δ| and δ² on pairs that the model was not, and was, trained on.
+        squares: [3], the sums of 1, |δ| and δ² over the pairs.
         fitted, residuals, shares: tables. The last is the sum of the pooled levels' discounts.
     """
 
@@ -53,24 +52,25 @@ class Ledger:
 
 
 class Moments:
-    """Takes one sweep's levels in order. Rollouts begin as the logs do, and so serve only a sweep that is `whole`."""
+    """Takes one sweep's levels in order. With other `starts` than the logs' own, the pooled ratios do not apply."""
 
-    def __init__(self, run: Levels, method: Method, critics: Critics, whole: bool = True) -> None:
+    def __init__(self, run: Levels, method: Method, critics: Critics, starts: Tensor | None = None) -> None:
         self.run, self.critics, self._method, lead = run, critics, method, critics.lead
-        self._lead = lead if whole and critics.recipe.imagined_moments else None
-        self.trust = self._lead.simulation.trust if self._lead else 0.0
+        self.simulation = None if lead is None else lead.simulation if starts is None else lead.restarted(starts)
+        self._imagined, self._whole = self.simulation if critics.recipe.imagined_moments else None, starts is None
+        self._trust = self._imagined.trust if self._imagined else 0.0
         rows = int(run.group.gather(run.episodes.lengths.max()).max()) if run.pooled else len(run)
         tables = torch.zeros(2 + run.pooled, rows, len(run.episodes), dtype=torch.float32, device=run.device)
-        starts, weighted, pooled = run.zeros(3, len(run.episodes))
-        sums = run.zeros(run.horizon), run.zeros(4), run.zeros(3, 2)
-        self.ledger = Ledger(starts, weighted, pooled, *sums, tables[0], tables[1], tables[-1])
-        if self._lead:
-            simulation, sizes = self._lead.simulation, run.zeros(0).new_tensor(run.sizes()[: critics.depth])
+        firsts, weighted, pooled = run.zeros(3, len(run.episodes))
+        sums = run.zeros(run.horizon), run.zeros(4), run.zeros(3)
+        self.ledger = Ledger(firsts, weighted, pooled, *sums, tables[0], tables[1], tables[-1])
+        if self._imagined:
+            simulation, sizes = self._imagined, run.zeros(0).new_tensor(run.sizes()[: critics.depth])
             discounts = run.discount ** torch.arange(critics.depth, dtype=run.wide, device=run.device)
             # Pooled ratios have a mean of 1 over the logged steps, and the target may take more or fewer.
             self._lengthening = simulation.survival @ discounts / (sizes @ discounts[: len(sizes)] / run.count)
             # Imagined episodes can outlast all logged ones, and what they earn then has no level of its own.
-            self.ledger.totals[0] = self.trust * simulation.gaps[len(run) :].sum()
+            self.ledger.totals[0] = self._trust * simulation.gaps[len(run) :].sum()
         self._last: tuple[Level, Values, Solved] | None = None
 
     def joined(self, level: Level, functions: Functions, previous: Tensor) -> Functions:
@@ -125,7 +125,7 @@ class Moments:
         """
         ledger, errors, count = self.ledger, self.errors(), self.run.count
         start, total, square = self.run.total(torch.stack([ledger.starts.sum(), errors.sum(), errors @ errors]))
-        if shrunk and self._lead:
+        if shrunk and self._imagined and self._whole:
             noise = (square - total.square() / count).clamp(min=0)
             signal = tuned.MODEL_DOUBT**2 * ledger.totals[3] * count + (total.square() - noise).clamp(min=0)
             total = total * (signal / (signal + noise)).nan_to_num(1.0)
@@ -149,7 +149,7 @@ class Moments:
         step, weights, futures, lead = level.step, solved.weights[:, 0], following[level.next_slots], self.critics.lead
         discount, unfinished, handed = run.discount**step, run.unfinished(level), torch.zeros_like(futures)
         # Nothing comes after the last level to be moved by it.
-        borrows = self._lead is not None and not last and step + 1 < self.critics.depth
+        borrows = self._imagined is not None and not last and step + 1 < self.critics.depth
         outlook = (
             lead.outlook(level, values) if lead and step + 1 < self.critics.depth and (borrows or unfinished) else None
         )
@@ -160,7 +160,7 @@ class Moments:
         residuals = level.rewards + run.discount * futures - values.logged[:, 0]
         owners = level.episodes.to(level.device)
         if outlook and borrows:
-            residuals = residuals - self.trust * outlook.gaps
+            residuals = residuals - self._trust * outlook.gaps
             self._borrow(level, weights, residuals, outlook)
         terms = discount * (weights * residuals + handed)
         ledger.weighted.index_add_(0, owners, terms)
@@ -176,15 +176,15 @@ class Moments:
                 add_to_table(ledger.shares, level, torch.full_like(residuals, share))
 
     def _borrow(self, level: Level, weights: Tensor, residuals: Tensor, outlook: Outlook) -> None:
-        assert self._lead is not None
-        ledger, step, simulation = self.ledger, level.step, self._lead.simulation
-        discount, seen = self.run.discount**step, outlook.seen.to(residuals)
+        assert self._imagined is not None
+        ledger, step, simulation = self.ledger, level.step, self._imagined
+        discount = self.run.discount**step
         scale = simulation.survival[step] / level.share if self.run.pooled else self._lengthening
         ratios = level.weighted(outlook.ratios[:, None])[:, 0] * scale
         own, other, gaps = level.mean(torch.stack([weights.square(), ratios.square(), weights * outlook.gaps], 1))
         # Both stand for the target, so each counts inversely to its variance.
-        share = (own / (own + other)).nan_to_num(0.0)
+        share = (own / (own + other)).nan_to_num(0.0) * self._whole
         ledger.pooled.index_add_(0, level.episodes.to(level.device), discount * share * (ratios - weights) * residuals)
-        ledger.totals[:2] += self.trust * torch.stack([simulation.gaps[step], discount * gaps])
-        powers = discount * pad(torch.stack([residuals.abs(), residuals.square()]), (0, 0, 1, 0), value=1.0)
-        ledger.squares.addmm_(powers, torch.stack([1 - seen, seen], 1))
+        ledger.totals[:2] += self._trust * torch.stack([simulation.gaps[step], discount * gaps])
+        powers = torch.stack([torch.ones_like(residuals), residuals.abs(), residuals.square()])
+        ledger.squares.add_(powers.sum(1), alpha=discount)

@@ -64,7 +64,7 @@ class Sweep:
         first = run.start_weights() if starts is None else starts
 
         def once(method: Method, checkpoint: Checkpoint | None) -> tuple[Trace, Moments | None]:
-            moments = Moments(run, method, critics, whole=starts is None) if critics else None
+            moments = Moments(run, method, critics, starts) if critics else None
             return reweight(run, method, first, moments, checkpoint, report), moments
 
         trace, moments = once(method, checkpoint)

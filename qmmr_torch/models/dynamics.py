@@ -15,7 +15,6 @@ from qmmr_torch.models.protocol import Forecast, uniform
 from qmmr_torch.models.successors import Successors
 from qmmr_torch.models.transitions import Pairs, Sample, Transitions
 from qmmr_torch.models.variables import Moves
-from qmmr_torch.networks.folds import held_out
 from qmmr_torch.networks.network import Network
 from qmmr_torch.networks.training import Objective, Plan, Trainer, draw, signature_of
 from qmmr_torch.tuned import learned as tuned
@@ -175,10 +174,6 @@ class Dynamics:
     def hidden(self, pairs: Pairs) -> Tensor:
         """The features that the network learned for these pairs."""
         return self.network.hidden(self._inputs(pairs))
-
-    def trained_on(self, parts: Tensor) -> Tensor:
-        """[B], whether the network that judges these parts has seen them."""
-        return ~held_out(parts, self.plan.folds).any(0)
 
     def _mean_rewards(self, means: Tensor) -> Tensor:
         return self._rewards.mean.addcmul(means[:, -2:], self._rewards.deviation).clamp_(*self._reward_limits)

@@ -231,3 +231,30 @@ def test_logged_probabilities_cross_check_the_corrected_model(confounded):
     assert result.settings["model"] == "network"
     assert float(note.split()[-1].rstrip(".")) == pytest.approx(1.8, abs=0.3)
     assert any("different answer" in warning for warning in result.warnings) == confounded
+
+
+def test_trees_find_thresholds_in_several_columns_at_once():
+    """Without them, about a tenth of the confounding is left, which is four standard errors."""
+    random = np.random.default_rng(0)
+    x = random.normal(size=(3000, 5))
+    rule = 3.0 * ((x[:, 0] > 0.3) & (x[:, 1] < 0.2) & (x[:, 2] > -0.8)) - 2.5 * ((x[:, 3] > 0) & (x[:, 4] > 0.4))
+    treated = 1 * (random.random(3000) < 1 / (1 + np.exp(-0.7 * rule)))
+    logs = qmmr.load({"obs": x, "action": treated, "reward": rule + treated + 0.3 * random.normal(size=3000)})
+    result = evaluate(logs, leaning(1.0))
+    assert "trees" in result.settings["regression"]
+    assert result.estimate == pytest.approx(1 + rule.mean(), abs=0.06)
+
+
+def test_each_group_gets_the_value_of_its_own_starts():
+    logs = worlds.regulator_logs()
+    states, firsts = logs.observations[:, 0].numpy(), logs.observations[logs.offsets, 0].numpy()
+    far = np.abs(firsts) > 1
+    columns = {"episode": np.arange(600).repeat(4), "obs": states, "start": np.where(far, "far", "near").repeat(4)}
+    table = qmmr.load(
+        columns | {"action": logs.actions.numpy(), "reward": logs.rewards.numpy()}, {"covariate": "start"}
+    )
+    result = qmmr.evaluate(table, worlds.regulator(0), **LEARNED | {"effort": 1.0}, by="start")
+    for name, chosen in (("far", far), ("near", ~far)):
+        truth, (low, high) = worlds.regulator_value(0) * np.mean(firsts[chosen] ** 2), result.groups[name].interval
+        assert low <= truth <= high
+        assert result.groups[name].estimate == pytest.approx(truth, abs=0.25)
