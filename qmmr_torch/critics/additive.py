@@ -41,6 +41,7 @@ class Additive:
 
     Attributes:
         used: the columns of the inputs that it found to matter.
+        freedom: about how many of its coefficients the data determine.
     """
 
     def __init__(self, inputs: Tensor, columns: Columns, targets: Tensor, weights: Tensor, parts: Tensor) -> None:
@@ -56,7 +57,9 @@ class Additive:
         for turn in range(_ROUNDS + 1):
             blocks = [self._block(inputs, term) for term in self._terms]
             design = torch.cat([*blocks, torch.ones_like(roots), targets[:, None]], 1).mul_(roots)
-            penalties, coefficients = _relevance((design.T @ design).double(), self._terms, blocks, len(inputs))
+            penalties, coefficients, self.freedom = _relevance(
+                (design.T @ design).double(), self._terms, blocks, len(inputs)
+            )
             residuals = (design[:, -1] - design[:, :-1] @ coefficients.float()) * roots[:, 0]
             found = search.best(residuals, self._terms, _MOST_FEATURES - design.shape[1]) if turn < _ROUNDS else []
             if not found:
@@ -97,8 +100,8 @@ class Additive:
         return (block[:, :, None] * actions[:, None]).flatten(1)
 
 
-def _relevance(gram: Tensor, terms: list[_Term], blocks: list[Tensor], count: int) -> tuple[Tensor, Tensor]:
-    """Penalties and coefficients by MacKay's updates, from the Gram matrix of the blocks, a constant and the targets.
+def _relevance(gram: Tensor, terms: list[_Term], blocks: list[Tensor], count: int) -> tuple[Tensor, Tensor, float]:
+    """Penalties, coefficients and freedom by MacKay's updates, from the Gram matrix of blocks, constant and targets.
 
     A coefficient's prior variance is its term's times a factor of its own. Those vary little among a code's classes.
     """
@@ -118,7 +121,7 @@ def _relevance(gram: Tensor, terms: list[_Term], blocks: list[Tensor], count: in
         )
         shared = (totals[:, 0] / totals[:, 1]).nan_to_num(1e-8).clamp(1e-8, 100)
         own = (coefficients.square() / shared[owners] + stiffness) / (determined + stiffness)
-    return penalties, coefficients
+    return penalties, coefficients, float(determined.sum())
 
 
 class _Search:

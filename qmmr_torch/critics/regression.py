@@ -64,6 +64,11 @@ class Regression:
     def error(self) -> float:
         return float((self._shares @ self._left.square()).sqrt())
 
+    @property
+    def complexity(self) -> float:
+        """The additive fit's degrees of freedom for each step that it learned from."""
+        return self._first[0].freedom / len(self._pairs) if self._first else 0.0
+
     def fit(self, stages: tuple[str, ...], thorough: bool) -> "Regression":
         """Unless `thorough`, the first learner that explains little is the last to be tried."""
         run = self._sample.run

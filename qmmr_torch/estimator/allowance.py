@@ -33,6 +33,9 @@ def judged_by_critics(moments: Moments, trace: Trace) -> Critique:
         opinions = Opinions(
             critics.lead.model.name, *values, disagreement, corrections, simulation.outside, critics.drift
         )
+    elif critics.rewards:
+        factor, most = tuned.FIT_SHARE
+        signs.append(min(factor * critics.rewards.complexity**0.5, most) * Noise.over(run, errors).standard_error)
     terms, zeros = ledger.starts + errors * optimism, run.zeros(run.horizon)
     starts = ledger.starts + run.start_weights()[:, 0] * ledger.totals[0]
     bias, deviation = (trace.estimate - intended)[None], run.zeros(1) + math.hypot(*signs)

@@ -114,6 +114,9 @@ OUTSIDE_SHARE = 1.0
 # At least the first share of its errors that are not noise, over all the target's steps, if it leaves the second share
 # of the changes unexplained. That grows with the fourth root of what it leaves, by up to the last factor.
 LEANING = 0.11, 0.004, 1.3
+# Without a model, this factor times √(the regression's degrees of freedom a step) of the residuals' standard error,
+# up to a limit. What so few rows leave unlearned still confounds, and the weights cannot match it.
+FIT_SHARE = 6.0, 1.8
 # An imagined pair is outside the logs if its leverage is above this quantile of the logged pairs'. The penalty is
 # small, since it is the directions in which the logs hardly vary that show a departure.
 OUTSIDE_QUANTILE, LEVERAGE_PENALTY = 0.995, 1e-3
