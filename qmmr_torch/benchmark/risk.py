@@ -24,6 +24,7 @@ from qmmr_torch.files import write_text
 from qmmr_torch.results.rounding import digits
 
 TAIL = 0.1
+_COST_FIELDS = ("estimate", "interval", "reliable", "warnings", "bias", "behavior_value")
 _TRUTH_SEED, _TRUTH_BATCH = 2**31 - 1, 10_000  # a stream that no benchmark seed uses
 
 # By task, what each step costs, from its observations and actions. None is a function of the reward.
@@ -93,7 +94,8 @@ def _measure(name: str, size: int, seed: int, plan: Plan) -> dict[str, Any]:
     return {
         "cdf_error": largest_error(np.array(found.returns), np.array(found.probabilities), truth),
         "cvar": vars(found.cvar(TAIL)) | {"truth": true_cvar},
-        "cost": vars(cost) | {"truth": true_cost, "reweighted": result.reweight(_costs(name, logs))},
+        "cost": {name: getattr(cost, name) for name in _COST_FIELDS}
+        | {"truth": true_cost, "reweighted": result.reweight(_costs(name, logs))},
         "sampled_cdf_error": largest_error(*sampled, truth),
         "sampled_cvar": float(np.diff(sampled[1].clip(max=TAIL), prepend=0.0) @ sampled[0] / TAIL),
         "method": found.method,

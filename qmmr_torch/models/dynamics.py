@@ -128,7 +128,8 @@ class Dynamics:
         places = torch.arange(len(rows), device=run.device)[:, None].expand(-1, real - 2)
         filled = whole[:, :-2].gather(0, (places * known[:, :-2].long()).cummax(0).values)
         self._errors = filled[goes_on][:_KEPT_ERRORS]
-        self._errors = self._errors.clamp(-8 * self._errors.std(0), 8 * self._errors.std(0))
+        reach = 8 * self._errors.square().mean(0).sqrt()
+        self._errors = self._errors.clamp(-reach, reach)
         self._errors = self._errors - self._errors.mean(0)
         # The rewards' errors are not cut: a rare large loss is what a return's lower tail is made of.
         self._reward_errors = whole[goes_on][:_KEPT_ERRORS, -2], whole[tested.terminated][:_KEPT_ERRORS, -1]

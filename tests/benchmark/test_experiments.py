@@ -101,5 +101,5 @@ def test_one_call_writes_the_manual_s_figures_and_their_numbers(tmp_path, monkey
 
 def test_the_manual_names_tests_that_exist():
     tests = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "tests").rglob("test_*.py"))
-    named = re.findall(r"`(test_\w+)(?:\*)?`", (ROOT / "docs/paper.md").read_text(encoding="utf-8"))
+    named = re.findall(r"\btest_\w+", (ROOT / "docs/paper.md").read_text(encoding="utf-8"))
     assert named and not [name for name in named if f"def {name}" not in tests]

@@ -69,7 +69,8 @@ def with_a_critic(kind, logs, device, policy=None, **settings):
     policy = leaning(0.7) if policy is None else policy
     result = qmmr.evaluate(logs, policy, device=device, **{"discriminator": LEARNED} | settings)
     assert kind in f"{result.settings['model']} {result.settings['regression']}", result.notes
-    return result.interval[0]
+    assert result.interval[0] < result.estimate < result.interval[1]
+    return result.estimate
 
 
 def risk(logs, device):

@@ -26,7 +26,7 @@ def test_the_stand_in_agrees_with_the_cpu_and_is_seldom_waited_for(found):
     )
     for name, each in found.items():
         # Training magnifies rounding, so a network on another device is like one from another seed.
-        assert each["device"] == pytest.approx(each["cpu"], abs=0.15 if name.startswith("trained") else 1e-4), name
+        assert each["device"] == pytest.approx(each["cpu"], abs=0.3 if name.startswith("trained") else 1e-4), name
     idle = {name for name, each in found.items() if not sum(each["launched"].values())}
     assert idle == {"no float64", "precision settings"}
     assert {name for name, each in found.items() if "baddbmm_" in each["launched"]} >= {

@@ -9,12 +9,14 @@ import pytest
 import torch
 
 import qmmr_torch as qmmr
+from qmmr_torch.estimator.decisions.practice import Practice
 from qmmr_torch.estimator.distribution.steps import Cdf
 from qmmr_torch.estimator.request import Request
-from qmmr_torch.estimator.signals import assess_signals
+from qmmr_torch.estimator.signals import with_signals
+from qmmr_torch.estimator.sweep import Sweep
 from qmmr_torch.monitoring.figures import comparison_charts
 from qmmr_torch.monitoring.report import write_report
-from qmmr_torch.solvers.trace import Trace
+from qmmr_torch.solvers.protocol import Solution, Solver
 from tests.evaluation.worlds import FIXED, SMALL, flat, leaning, walk, walk_logs
 
 
@@ -72,14 +74,23 @@ def test_an_exact_signal_is_reliable():
     assert_holds(exact.signals["rights"], 0.7, 1e-3)
 
 
+class Even(Solver):
+    automatic = True
+
+    def solve(self, problem, functions):
+        weights = problem.previous[: len(problem.level.actions)]
+        return Solution.of(weights, [(weights.new_zeros(1), problem.level.norm(weights))], budget=None)
+
+
 def test_a_signal_that_the_weights_miss_is_corrected_and_gets_a_warning():
     logs = walk_logs(260, 2)
-    result = qmmr.evaluate(logs, leaning(0.7), discriminator=SMALL)
-    request = Request(None, 1.0, 0.95, None, SMALL, qmmr.ProjectedGradient(), False, 0, "cpu", None, None, False, ())
-    run = request.levels(logs, [leaning(0.7)])
-    even = Trace.empty(run, run.count, run.horizon)
-    even.weights.fill_(1)
-    missed = assess_signals(request, run, even, [result], {"rights": logs.actions.double()})[0]["rights"]
+    result, request = (
+        qmmr.evaluate(logs, leaning(0.7), discriminator=SMALL),
+        Request(discriminator=SMALL, solver=Even()),
+    )
+    run = request.levels(logs, leaning(0.7))
+    even = Practice(Sweep.of(request, run, request.method(run), None))
+    missed = with_signals(result, even, {"rights": logs.actions.double()}).signals["rights"]
     assert (result.reliable, missed.reliable) == (True, False)
     assert "matched for the reward" in missed.warnings[0]
     assert missed.interval[0] <= missed.behavior_value < 1 < 1.4 <= missed.interval[1]
@@ -101,7 +112,8 @@ def test_distribution_of_discounted_coin_tosses_with_truncated_episodes(neural, 
     logs = coins(lengths=np.where(np.arange(1500) % 5, 4, 2))
     found = qmmr.distribution(logs, leaning(0.7), discount=0.9, discriminator=neural)
     returns, chances = coin_returns(0.7, 4, 0.9)
-    assert (found.method, found.logged_returns) == (method, [])
+    assert found.method == method
+    assert found.logged_probabilities == pytest.approx(np.arange(1, 17) / 16, abs=0.05)  # 16 equally likely returns
     for value, chance in zip(returns, chances.cumsum(), strict=True):
         assert_holds(found.cdf(value), chance, 0.04)
     assert_holds(found.cvar(0.2), np.diff(chances.cumsum().clip(max=0.2), prepend=0) @ returns / 0.2, 0.1)
