@@ -178,10 +178,10 @@ class Regression:
             columns = [each for each in chain(columns, *short) if each < actions.width or each in first[0].used]
             factor = first[1] / self.error
 
-        def smooth(inputs: Tensor, pairs: Pairs) -> Tensor | float:
-            return first[0](inputs, pairs.parts, long_codes=False) * factor if first else 0.0
+        def smooth(inputs: Tensor, pairs: Pairs) -> Tensor:
+            return first[0](inputs, pairs.parts, long_codes=False) * factor if first else inputs.new_zeros(len(inputs))
 
-        trees = Trees(
-            inputs[:, columns], targets + smooth(inputs, self._pairs), self._weights, self._pairs.parts, self._folds
-        )
+        trees, rival = Trees(self._folds), smooth(inputs, self._pairs)
+        if not trees.fit(inputs[:, columns], targets + rival, self._weights, self._pairs.parts, rival):
+            return lambda inputs, pairs: inputs.new_zeros(len(inputs))
         return lambda inputs, pairs: trees(inputs[:, columns], pairs.parts) - smooth(inputs, pairs)
