@@ -256,7 +256,9 @@ class ImaginedCritic:
         self._ratios = Ratios(
             known, shares, self._chances(logged, generator), features.T @ (visits / visits.sum()).float()
         )
-        slack, unfamiliar = _RANGE_SLACK * (encoder.high - encoder.low), self._world.familiar.lacks(features)
+        # The model's own noise carries an entry past its range too, wherever the target goes.
+        slack = (_RANGE_SLACK * (encoder.high - encoder.low)).maximum(2 * self.model.spreads)
+        unfamiliar = self._world.familiar.lacks(features)
         beyond = (pairs.states < encoder.low - slack) | (pairs.states > encoder.high + slack)
         flags = torch.stack([unfamiliar, beyond.any(1)], 1).double() * (stride / count)
         curves = flags.new_zeros(self._depth, 2).index_put_((pairs.steps,), flags, accumulate=True)

@@ -31,6 +31,7 @@ class Dynamics:
         approximation: the share of its errors that more training would shrink, as against noise.
         unexplained: the median share of a change's variance that it does not predict.
         drift: [steps], each step's part in the share of an output's errors that the step explains.
+        spreads: [D], the deviation of the noise that it draws for each entry.
         random: whether a pair has more than one successor.
     """
 
@@ -142,6 +143,8 @@ class Dynamics:
         )
         shares = (errors.square().mean(0) / outcomes.var(0)).nan_to_num(0.0, 0.0)
         self._noise = noise_shares * ((noise_shares == 1) | (shares[: real - 2] > _LEAST_UNEXPLAINED))
+        drawn = errors[:, : real - 2].square().mean(0).sqrt() * self._noise * self._successors.deviations
+        self.spreads = run.zeros(self._sample.entries).index_copy_(0, self._successors.real, drawn)
         self.random = bool(self._noise.any()) or len(self._variables) > 0
         # An output that is nearly predicted cannot depend much on the step, however its small errors are spread.
         self.drift = residual_drift(errors * (shares > _LEAST_UNEXPLAINED), inputs[rows], tested.steps)
