@@ -31,7 +31,7 @@ def gap_gradient(
 
     # With few actions, the two weightings are one signed measure on a list of pairs, and the gradient has a closed
     # form that takes a fifth of autograd's operations.
-    offered, shares = _offered_pairs(inputs, arrivals), (target.T * inputs.probabilities[arrivals]).view(1, -1)
+    offered, shares = _offered_pairs(inputs, arrivals), (target.T * inputs.probabilities[arrivals]).reshape(1, -1)
     pairs, measure = torch.cat([inputs.pairs[rows], offered]), torch.cat([logged, -shares], 1)
     factors = -2 * layer.amplitudes.square()
 

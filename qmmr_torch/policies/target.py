@@ -149,7 +149,7 @@ class Target:
                     "Give log-probabilities or Q-values as Categorical(logits=...)."
                 )
             raise self._out_of_range(step)
-        return ActionMix(self._choices, probabilities / totals, exact=True)
+        return ActionMix(self._choices, (probabilities / totals).contiguous(), exact=True)
 
     def _sampled(self, batches: _Batches, step: int, keys: Tensor | None) -> ActionMix:
         parts = []

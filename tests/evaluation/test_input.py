@@ -226,3 +226,9 @@ def test_the_levels_that_one_episode_has_to_itself_cost_neither_a_class_nor_imag
     assert max(made) == 4
     assert max(count for step, count in asked if step >= 20) < 100
     assert result.reweighted_rewards[:5].sum() == pytest.approx(3.5, abs=0.05)
+
+
+def test_probabilities_may_lie_in_memory_by_column():
+    logs, table = walk_logs(60, 2), np.stack([np.full(120, 0.3), np.full(120, 0.7)]).T
+    by_row, by_column = (qmmr.evaluate(logs, each, discriminator=SMALL) for each in (table.copy("C"), table))
+    assert by_column.estimate == by_row.estimate
